@@ -1,0 +1,41 @@
+"""Telling model files apart by their first bytes, to explain a mix-up without parsing them."""
+
+from pathlib import Path
+from typing import Literal
+
+FileKind = Literal["checkpoint", "pickle", "onnx", "tensorrt", "json", "lfs", "unknown"]
+
+_DESCRIPTIONS: dict[FileKind, str] = {
+    "checkpoint": "a safetensors checkpoint",
+    "pickle": "a pickle or zip archive, which wcnn never loads because it can run code",
+    "onnx": "an ONNX model",
+    "tensorrt": "a TensorRT engine",
+    "json": "a JSON file",
+    "lfs": "a Git LFS pointer (`git lfs pull` fetches the real file)",
+    "unknown": "of an unknown kind, or damaged",
+}
+
+
+def file_kind(path: Path) -> FileKind:
+    with path.open("rb") as file:
+        head = file.read(32)
+    if head[4:9] == b"\0\0\0\0{":
+        return "checkpoint"
+    if head.startswith(b"PK\x03\x04") or head[:2] in (
+        b"\x80\x02",
+        b"\x80\x03",
+        b"\x80\x04",
+        b"\x80\x05",
+    ):
+        return "pickle"
+    if head.startswith((b"ptrt", b"ftrt")):
+        return "tensorrt"
+    if head.startswith(b"version https://git-lfs"):
+        return "lfs"
+    if head.startswith(b"\x08"):  # protobuf field 1, the IR version
+        return "onnx"
+    return "json" if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") else "unknown"
+
+
+def describe(kind: FileKind) -> str:
+    return _DESCRIPTIONS[kind]

@@ -1,0 +1,67 @@
+"""The 1-D filters of the dual-tree complex wavelet packet transform, designed in NumPy.
+
+All are correlation kernels, as ``conv2d`` applies them. The construction is that of Bayram and
+Selesnick, "On the dual-tree complex wavelet packet and M-band transforms" (2008).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Real = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+
+# Kingsbury's 10-tap Q-shift low-pass filter.
+LOW_PASS: Real = np.array(
+    [
+        -0.006181881892116438,
+        -0.0016896812725281543,
+        -0.1002312195074762,
+        0.0008736226952170968,
+        0.5636557101270515,
+        0.7666284677930372,
+        0.26383956105893763,
+        -0.10983605166597087,
+        -0.013975370246888838,
+        0.051130405283831656,
+    ]
+)
+HIGH_PASS: Real = -((-1.0) ** np.arange(10)) * LOW_PASS[::-1]
+
+_FORWARD = (LOW_PASS, HIGH_PASS)
+_REVERSED = (LOW_PASS[::-1], HIGH_PASS[::-1])
+
+# A node of a tree: its equivalent filter so far, and the pair that will split it.
+_Node = tuple[Real, tuple[Real, Real]]
+
+
+def band_filters(depth: int) -> Complex:
+    """The ``2**depth`` nearly analytic filters, one to a row, in frequency order.
+
+    Row k lives on [kπ, (k+1)π] / 2**depth and has energy 2.
+    """
+    tree_a = _leaves(
+        [(np.pad(LOW_PASS, (2, 0)), _FORWARD), (np.pad(HIGH_PASS, (0, 2)), _REVERSED)], depth
+    )
+    tree_b = _leaves([(np.pad(LOW_PASS, 1), _REVERSED), (np.pad(-HIGH_PASS, 1), _FORWARD)], depth)
+    bands = np.arange(2**depth)
+    # Downsampling a high band mirrors its spectrum, so leaves come in Gray-code order.
+    filters = (tree_a + 1j * tree_b)[bands ^ (bands >> 1)]
+    power = np.abs(np.fft.fft(filters, 1024)) ** 2
+    is_negative = power[:, 513:].sum(axis=1) > power[:, 1:512].sum(axis=1)
+    return np.where(is_negative[:, None], filters.conj(), filters)
+
+
+def _leaves(nodes: list[_Node], depth: int) -> Real:
+    for stage in range(1, depth):
+        children: list[_Node] = []
+        for kernel, (low, high) in nodes:
+            children.append((np.convolve(kernel, _upsample(low, 2**stage)), (low, high)))
+            children.append((np.convolve(kernel, _upsample(high, 2**stage)), _FORWARD))
+        nodes = children
+    return np.stack([kernel for kernel, _ in nodes])
+
+
+def _upsample(kernel: Real, factor: int) -> Real:
+    spread = np.zeros((len(kernel) - 1) * factor + 1)
+    spread[::factor] = kernel
+    return spread

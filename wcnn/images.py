@@ -1,0 +1,97 @@
+"""The one image decoder, for training and runtime alike."""
+
+import io
+import warnings
+
+import numpy as np
+from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
+
+from wcnn.errors import BadImageError, WcnnError, brief
+from wcnn.files import StrPath, require_file
+from wcnn.limits import MAX_IMAGE_PIXELS
+
+# Pillow knows other formats too, some of which run external programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
+    | {".ppm", ".pgm"}
+    # Not decoded, but listed: pictures must be refused by name, not silently left out.
+    | {".heic", ".heif", ".avif", ".jxl"}
+)
+
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_TOO_LARGE = f"above the limit of {MAX_IMAGE_PIXELS:,} pixels; scale it down"
+
+
+def load_image(path: StrPath) -> Image.Image:
+    """The picture as a viewer shows it: upright, 8-bit RGB, transparency over white."""
+    try:
+        file = require_file(path)
+    except WcnnError as error:
+        raise BadImageError(str(error)) from error
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Pillow warns of odd metadata in sound pictures
+            with file.open("rb") as stream, Image.open(stream, formats=_FORMATS) as image:
+                if image.width * image.height > MAX_IMAGE_PIXELS:
+                    raise Image.DecompressionBombError
+                image.load()
+                turn = _turn_to_upright(image)
+                rgb = _to_rgb(image)
+    except Image.DecompressionBombError as error:
+        raise BadImageError(f"{file}: the image is {_TOO_LARGE}") from error
+    except UnidentifiedImageError as error:
+        raise BadImageError(
+            f"{file}: damaged, or not a JPEG, PNG, WebP, BMP, TIFF, GIF or PPM image; "
+            "replace or convert it"
+        ) from error
+    except MemoryError:
+        raise
+    except Exception as error:  # decoders raise many kinds on damaged data
+        raise BadImageError(f"{file}: cannot decode ({brief(error)}); replace it") from error
+    return rgb if turn is None else rgb.transpose(turn)
+
+
+def _turn_to_upright(image: Image.Image) -> Image.Transpose | None:
+    # ImageOps.exif_transpose also rewrites the metadata, which fails on many real photos.
+    try:
+        return _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # damaged metadata does not spoil the pixels
+        return None
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):
+        image = _to_eight_bits(image)
+    if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
+        image = _apply_ink_profile(image, profile)
+    if image.has_transparency_data:
+        white = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(white, image.convert("RGBA"))
+    return image.convert("RGB")
+
+
+def _to_eight_bits(image: Image.Image) -> Image.Image:
+    """Scale deep grey levels down. Pillow's own conversion clips them at 255."""
+    levels = np.asarray(image)
+    white = 1 if image.mode == "F" else 65535
+    if not (levels.min() >= 0 and levels.max() <= white):
+        raise ValueError(f"its grey levels are not within 0 to {white}")
+    return Image.fromarray(np.rint(levels * np.float32(255 / white)).astype(np.uint8))
+
+
+def _apply_ink_profile(image: Image.Image, profile: bytes) -> Image.Image:
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        target = ImageCms.createProfile("sRGB")
+        return ImageCms.profileToProfile(image, source, target, outputMode="RGB") or image
+    except (ImageCms.PyCMSError, OSError):
+        return image  # an unusable profile: fall back on the plain ink formula

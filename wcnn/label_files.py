@@ -1,0 +1,133 @@
+"""Text files that give each image's class, in the forms in which people save them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from wcnn.errors import WcnnError
+from wcnn.files import read_text
+from wcnn.folders import canonical, is_image_name
+
+_SEPARATORS = ("\t", ",", ";", "|", " ")
+_CLASS_HEADINGS = ("class", "label", "class_name", "category", "target", "wnid", "synset")
+_SNIFFED_LINES = 200
+# Kaggle's ImageNet file follows the class with bounding boxes.
+_BOXES = re.compile(r"(n[0-9]{8})(?: [0-9]+){4}(?: .*)?")
+_WHOLE_NUMBER = re.compile(r"([0-9]+)\.0+")
+
+
+class _Images:
+    """Finds an image from a cell, which may add leading folders or leave out the extension."""
+
+    def __init__(self, files: Sequence[str]) -> None:
+        paths = [canonical(file) for file in files]
+        self._positions = {path: index for index, path in enumerate(paths)}
+        short = [(key, index) for index, path in enumerate(paths) for key in self._short(path)]
+        counts = Counter(key for key, _ in short)
+        self._short_positions = {key: index for key, index in short if counts[key] == 1}
+
+    @staticmethod
+    def _short(path: str) -> set[str]:
+        name = path.rpartition("/")[2]
+        return {path.rpartition(".")[0], name, name.rpartition(".")[0]}
+
+    def find(self, cell: str) -> int | None:
+        path = cell.replace("\\", "/")
+        if path in self._short_positions and path not in self._positions:
+            return self._short_positions[path]
+        while path and path not in self._positions:
+            path = path.partition("/")[2]
+        return self._positions.get(path)
+
+
+def read_label_file(path: Path, folder: Path, files: Sequence[str]) -> tuple[str, ...]:
+    """The class of each of ``files``, which lie below ``folder``. Every one must have a class."""
+    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
+    images = _Images(files)
+    separator, path_column = _find_layout(path, folder, lines[:_SNIFFED_LINES], images)
+
+    labels: dict[int, str] = {}
+    heading: list[str] = []
+    for number, line in lines:
+        cells = _split(line, separator, images)
+        name = cells[path_column] if path_column < len(cells) else ""
+        image = images.find(name)
+        where = f"{path}, line {number}"
+        if image is not None:
+            label = _class_in(cells, path_column, heading, where)
+            if labels.setdefault(image, label) != label:
+                raise WcnnError(f"{where}: {name!r} already has the class {labels[image]!r}")
+        elif not any(cells) or line.lstrip().startswith("#"):
+            continue
+        elif is_image_name(name) or (labels and cells != heading):
+            raise WcnnError(f"{where}: {name or line!r} is not an image in {folder}")
+        else:
+            heading = cells
+
+    if missing := [file for index, file in enumerate(files) if index not in labels]:
+        raise WcnnError(
+            f"{path}: gives no class for {len(missing)} of the images in {folder}, "
+            f"such as {missing[0]!r}; add a line for each"
+        )
+    return tuple(labels[index] for index in range(len(files)))
+
+
+def _find_layout(
+    path: Path, folder: Path, lines: list[tuple[int, str]], images: _Images
+) -> tuple[str, int]:
+    """The separator and the column that name the most images."""
+    hits = Counter(
+        (separator, column)
+        for separator in _SEPARATORS
+        for _, line in lines
+        for cells in [_split(line, separator, images)]
+        for column, cell in enumerate(cells)
+        if len(cells) > 1 and images.find(cell) is not None
+    )
+    if not hits:
+        raise WcnnError(
+            f"{path}: no line names an image in {folder}; each line needs a path and a class, "
+            "separated by a comma, semicolon, tab or space"
+        )
+    # Ties go to the earlier separator, and then to the first column.
+    return max(hits, key=lambda key: (hits[key], -_SEPARATORS.index(key[0]), -key[1]))
+
+
+def _split(line: str, separator: str, images: _Images) -> list[str]:
+    line = canonical(line).replace("\xa0", " ").lstrip("\ufeff")
+    if separator == " " and '"' not in line:
+        # Both the path and the class may hold spaces: cut where one side is an image.
+        cuts = [cells for cells in _cuts(line.strip()) if images.find(cells[0]) is not None]
+        cuts = cuts or [cells for cells in _cuts(line.strip()) if images.find(cells[1]) is not None]
+        return cuts[-1] if cuts else line.strip().rsplit(maxsplit=1)
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _cuts(line: str) -> Iterator[list[str]]:
+    for gap in re.finditer(r"\s+", line[:4096]):
+        yield [line[: gap.start()], line[gap.end() :]]
+
+
+def _class_in(cells: list[str], path_column: int, heading: list[str], where: str) -> str:
+    titles = [title.lower() for title in heading]
+    named = [titles.index(title) for title in _CLASS_HEADINGS if title in titles]
+    if named and named[0] != path_column:
+        others = [cell for cell in cells[named[0] : named[0] + 1] if cell]
+        others += [cell for cell in cells[len(heading) :] if cell]
+    else:
+        others = [cell for column, cell in enumerate(cells) if cell and column != path_column]
+    if not others:
+        raise WcnnError(f"{where}: {cells[path_column]!r} has no class")
+    if len(others) > 1:
+        raise WcnnError(
+            f"{where}: cannot tell which of {others[:4]} is the class; quote a class that holds "
+            "the separator, or add a header that calls its column 'class'"
+        )
+    match = _BOXES.fullmatch(others[0]) or _WHOLE_NUMBER.fullmatch(others[0])
+    return match[1] if match else others[0]

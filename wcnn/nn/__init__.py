@@ -1,0 +1,1 @@
+"""The half of wcnn that needs torch: layers, networks and checkpoints."""

@@ -1,0 +1,91 @@
+"""Checkpoints: safetensors files with the model card in their header."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from wcnn.card import CARD_KEY, ModelCard, decode_card, encode_card
+from wcnn.errors import WcnnError, brief
+from wcnn.file_kinds import describe, file_kind
+from wcnn.files import StrPath, require_file, write_atomic
+from wcnn.nn.classifier import Classifier
+from wcnn.nn.models import build_model
+
+# Tensors that only training reads. No parameter name has a slash.
+TRAINING_PREFIX = "training/"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    card: ModelCard
+    tensors: dict[str, Tensor]
+    metadata: dict[str, str]
+
+    def restore(self, model: Classifier) -> None:
+        weights = {k: v for k, v in self.tensors.items() if not k.startswith(TRAINING_PREFIX)}
+        try:
+            model.load_state_dict(weights)
+        except RuntimeError as error:
+            raise WcnnError(
+                f"{self.path}: the weights do not fit its card's {self.card.spec.name} "
+                f"({brief(error, 200)}); save the model again"
+            ) from error
+        model.card = self.card
+
+
+def write_checkpoint(
+    path: StrPath,
+    card: ModelCard,
+    tensors: Mapping[str, Tensor],
+    metadata: Mapping[str, str] | None = None,
+) -> None:
+    dense = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    header = {CARD_KEY: encode_card(card), **(metadata or {})}
+    write_atomic(path, safetensors.torch.save(dense, header))
+
+
+def read_checkpoint(path: StrPath) -> Checkpoint:
+    file = require_file(path)
+    kind = file_kind(file)
+    if kind != "checkpoint":
+        raise WcnnError(
+            f"{file}: is {describe(kind)}; give a checkpoint such as RUN/model.safetensors"
+        )
+    try:
+        with safetensors.safe_open(file, framework="pt") as stored:
+            metadata = stored.metadata() or {}
+            if CARD_KEY not in metadata:
+                raise WcnnError(
+                    f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save"
+                )
+            card = decode_card(metadata[CARD_KEY], file)
+            names = stored.keys()
+            tensors = {name: stored.get_tensor(name) for name in names}
+    except safetensors.SafetensorError as error:
+        raise WcnnError(
+            f"{file}: the checkpoint is truncated or damaged ({brief(error)}); copy it again"
+        ) from error
+    return Checkpoint(file, card, tensors, metadata)
+
+
+def load(path: StrPath) -> Classifier:
+    """The network in a checkpoint, on the CPU and in evaluation mode, with its ``.card``."""
+    checkpoint = read_checkpoint(path)
+    with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
+        model = build_model(checkpoint.card.spec)
+    checkpoint.restore(model)
+    return model.eval()
+
+
+def save(model: Classifier, path: StrPath, card: ModelCard | None = None) -> None:
+    """Write a checkpoint atomically. ``card`` defaults to ``model.card``."""
+    card = card or model.card
+    if card.spec != model.spec:
+        raise WcnnError(f"{path}: the card describes {card.spec}, but the model is {model.spec}")
+    write_checkpoint(path, card, model.state_dict())

@@ -1,0 +1,84 @@
+"""Fixed wavelet packets between a learned colour mix and a learned feature mix."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from wcnn.packets import PacketSet
+from wcnn.spec import ColourMix
+
+
+class WaveletBlock(nn.Module):
+    """``z[k] = Σ_p mix[k, p] · (packet[p] ⋆ (colour · RGB))``, sampled every ``stride`` pixels.
+
+    Packets are separable and share a few vertical filters. So the block runs those once, and
+    composes the rest into one horizontal kernel on each call.
+
+    A side of n pixels gives ``(n − reach) // stride + 1`` samples. The output holds Re z and,
+    when ``analytic``, Im z in as many further channels.
+    """
+
+    vertical: Tensor
+    horizontal: Tensor
+    mask: Tensor
+    penalty_weights: Tensor
+
+    def __init__(
+        self,
+        packets: PacketSet,
+        *,
+        stride: int,
+        reach: int,
+        analytic: bool,
+        colour_mix: ColourMix = "shared",
+    ) -> None:
+        super().__init__()
+        bank = packets.bank()
+        self.packets = packets
+        self.stride = stride
+        self.analytic = analytic
+        self.channels = len(packets.channel_groups)
+        self.padding = (packets.lead, bank.shape[1] - packets.lead - reach)
+
+        rows = packets.coefficients() @ bank
+        constants = {
+            "vertical": bank[:, None, :, None],
+            "horizontal": np.stack([rows.real, rows.imag] if analytic else [rows.real]),
+            "mask": packets.mask(),
+            "penalty_weights": np.array([group.penalty_weight for group in packets.channel_groups]),
+        }
+        for name, values in constants.items():
+            tensor = torch.tensor(values, dtype=torch.get_default_dtype())
+            self.register_buffer(name, tensor, persistent=False)
+
+        colour_rows = 1 if colour_mix == "shared" else self.channels
+        self.colour = nn.Parameter(torch.tensor(packets.luminance).repeat(colour_rows, 1))
+        bound = self.mask.sum(dim=1, keepdim=True).rsqrt()
+        self.mix = nn.Parameter(torch.empty_like(self.mask).uniform_(-1, 1) * bound * self.mask)
+
+    def forward(self, images: Tensor) -> Tensor:
+        # parts × channels × vertical filters × taps
+        kernel = torch.einsum("kp,zpvt->zkvt", self.mix * self.mask, self.horizontal)
+        if len(self.colour) == 1:
+            planes = (images * self.colour[:, :, None, None]).sum(dim=1, keepdim=True)
+        else:
+            planes = images
+            kernel = torch.einsum("kc,zkvt->zkcvt", self.colour, kernel).flatten(2, 3)
+        count = planes.shape[1]
+        columns = F.conv2d(
+            F.pad(planes, (0, 0, *self.padding)),
+            self.vertical.repeat(count, 1, 1, 1),
+            stride=(self.stride, 1),
+            groups=count,
+        )
+        return F.conv2d(
+            F.pad(columns, self.padding), kernel.flatten(0, 1).unsqueeze(2), stride=(1, self.stride)
+        )
+
+    def penalty(self) -> Tensor:
+        """``Σ λ·(‖w‖₁/‖w‖∞ − 1)`` over channels: zero when each uses a single packet."""
+        weights = (self.mix * self.mask).abs().float()
+        largest = weights.amax(dim=1)
+        excess = (weights.sum(dim=1) - largest) / largest.clamp_min(1e-12)
+        return (self.penalty_weights * excess).sum()

@@ -1,0 +1,64 @@
+"""From a decoded picture to a network's input, for training and runtime alike."""
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from wcnn.card import Preprocessing
+
+Pixels = NDArray[np.uint8]
+Floats = NDArray[np.float32]
+
+RESAMPLING = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BICUBIC}
+
+
+def covering_size(image: Image.Image, size: tuple[int, int]) -> tuple[int, int]:
+    """The least height and width of the picture's shape that cover ``size``."""
+    height, width = size
+    if image.width * height >= image.height * width:
+        return height, height * image.width // image.height
+    return width * image.height // image.width, width
+
+
+def resized_window(
+    image: Image.Image,
+    preprocessing: Preprocessing,
+    resized: tuple[int, int],
+    size: tuple[int, int],
+    corner: tuple[int, int] | None = None,
+) -> Image.Image:
+    """A window, by default the central one, of the picture as if resized to ``resized``.
+
+    Only the window is computed, so a long thin picture costs no more than a square one.
+    """
+    top, left = corner or (round((resized[0] - size[0]) / 2), round((resized[1] - size[1]) / 2))
+    box = (
+        left * image.width / resized[1],
+        top * image.height / resized[0],
+        (left + size[1]) * image.width / resized[1],
+        (top + size[0]) * image.height / resized[0],
+    )
+    return image.resize(size[::-1], RESAMPLING[preprocessing.interpolation], box=box)
+
+
+def uncropped_size(preprocessing: Preprocessing) -> tuple[int, int]:
+    """The size that the picture is made to cover before the centre crop."""
+    height, width = (int(side / preprocessing.crop_fraction + 1e-6) for side in preprocessing.size)
+    return height, width
+
+
+def centre_crop(image: Image.Image, preprocessing: Preprocessing) -> Pixels:
+    resized = covering_size(image, uncropped_size(preprocessing))
+    return np.asarray(resized_window(image, preprocessing, resized, preprocessing.size))
+
+
+def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:
+    """…×H×W×3 bytes to …×3×H×W floats."""
+    planes = np.moveaxis(pixels, -1, -3).astype(np.float32, order="C")
+    planes -= np.array(preprocessing.mean, dtype=np.float32)[:, None, None] * 255
+    planes /= np.array(preprocessing.std, dtype=np.float32)[:, None, None] * 255
+    return planes
+
+
+def preprocess(image: Image.Image, preprocessing: Preprocessing) -> Floats:
+    return normalise(centre_crop(image, preprocessing), preprocessing)
