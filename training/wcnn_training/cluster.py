@@ -1,0 +1,97 @@
+"""This process's device, and its place among those that ``torchrun`` started."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from wcnn.errors import WcnnError
+
+
+@dataclass(frozen=True)
+class Cluster:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def is_leader(self) -> bool:
+        return self.rank == 0
+
+    def total(self, values: Sequence[float] | torch.Tensor) -> list[float]:
+        """Each of ``values`` summed over all processes."""
+        if self.size == 1:
+            return torch.as_tensor(values, dtype=torch.float64).tolist()
+        summed = torch.as_tensor(values, dtype=torch.float64, device=self.device)
+        dist.all_reduce(summed)
+        return summed.tolist()
+
+    def replicate(self, model: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return model
+        ids = [self.device.index] if self.device.type == "cuda" else None
+        return DistributedDataParallel(model, device_ids=ids)
+
+    def share_statistics(self, model: nn.Module) -> None:
+        """Give every process the leader's batch norm statistics: those are the ones saved."""
+        if self.size > 1:
+            for name, buffer in model.named_buffers():
+                if "running_" in name:
+                    dist.broadcast(buffer, src=0)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block whose failure in one process ends all, instead of leaving them waiting."""
+        try:
+            yield
+        except WcnnError:
+            self.total([1])
+            raise
+        if self.total([0])[0]:
+            raise peer_failure()
+
+
+def peer_failure() -> WcnnError:
+    return WcnnError("another training process stopped; its message gives the cause")
+
+
+@contextmanager
+def join_cluster(requested: str) -> Iterator[Cluster]:
+    device = _device(requested)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Cluster(device)
+        return
+    if device.type == "cuda":
+        dist.init_process_group("nccl", device_id=device)
+    else:
+        dist.init_process_group("gloo")
+    try:
+        yield Cluster(device, dist.get_rank(), dist.get_world_size())
+    finally:
+        dist.destroy_process_group()
+
+
+def _device(requested: str) -> torch.device:
+    if requested not in ("auto", "cpu", "cuda"):
+        raise WcnnError(f"unknown device {requested!r}; choose auto, cpu or cuda")
+    if requested == "cpu" or (requested == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        cause = "finds no NVIDIA GPU" if torch.version.cuda else "was built without CUDA"
+        raise WcnnError(
+            f"--device cuda: PyTorch {cause}; check `nvidia-smi` and the PyTorch build, "
+            "or use --device cpu"
+        )
+    index = int(os.environ.get("LOCAL_RANK", "0"))
+    if index >= torch.cuda.device_count():
+        raise WcnnError(
+            f"process {index} has no GPU of its own: this machine has "
+            f"{torch.cuda.device_count()}; lower --nproc-per-node"
+        )
+    torch.cuda.set_device(index)
+    return torch.device("cuda", index)

@@ -1,0 +1,79 @@
+"""A network with its optimiser: one step, one validation batch, and the tensors to save."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from wcnn.card import ModelCard
+from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint
+from wcnn.nn.models import build_model
+from wcnn_training.batches import Batch
+from wcnn_training.cluster import Cluster
+from wcnn_training.recipes import MOMENTUM, WEIGHT_DECAY
+
+_MOMENTUM_PREFIX = f"{TRAINING_PREFIX}momentum/"
+
+
+class Learner:
+    def __init__(self, card: ModelCard, cluster: Cluster, checkpoint: Checkpoint | None) -> None:
+        self.device = cluster.device
+        self.model = build_model(card.spec)
+        if checkpoint is not None:
+            checkpoint.restore(self.model)
+        self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._replica = cluster.replicate(self.model)
+        self._optimiser = torch.optim.SGD(
+            self.model.parameters(), momentum=MOMENTUM, weight_decay=WEIGHT_DECAY
+        )
+        if checkpoint is not None:
+            for name, parameter in self.model.named_parameters():
+                if (stored := checkpoint.tensors.get(_MOMENTUM_PREFIX + name)) is not None:
+                    momentum = torch.empty_like(parameter).copy_(stored)
+                    self._optimiser.state[parameter]["momentum_buffer"] = momentum
+
+        self._mixed = self.device.type == "cuda"
+        has_bfloat16 = not self._mixed or torch.cuda.is_bf16_supported(including_emulation=False)
+        self._low_precision = torch.bfloat16 if has_bfloat16 else torch.float16
+        self.scaler = torch.amp.GradScaler(self.device.type, enabled=not has_bfloat16)
+
+    def step(self, batch: Batch, rate: float, weight: float = 1.0) -> Tensor:
+        """Learn from a batch. Returns its summed loss, and its number of correct answers."""
+        self._replica.train()
+        for group in self._optimiser.param_groups:
+            group["lr"] = rate
+        images, targets = self._to_device(batch)
+        with torch.autocast(self.device.type, self._low_precision, enabled=self._mixed):
+            logits = self._replica(images)
+        loss = F.cross_entropy(logits.float(), targets)
+        self._optimiser.zero_grad()
+        self.scaler.scale(weight * loss + self.model.penalty()).backward()
+        self.scaler.step(self._optimiser)
+        self.scaler.update()
+        return _scores(logits.detach(), targets)
+
+    @torch.no_grad()
+    def score(self, batch: Batch) -> Tensor:
+        """As ``step``, in full precision and without learning."""
+        images, targets = self._to_device(batch)
+        return _scores(self.model.eval()(images), targets)
+
+    def is_finite(self) -> bool:
+        return all(tensor.isfinite().all() for tensor in self.tensors().values())
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The weights, and the optimiser's state."""
+        momenta = {
+            _MOMENTUM_PREFIX + name: self._optimiser.state[parameter]["momentum_buffer"]
+            for name, parameter in self.model.named_parameters()
+            if self._optimiser.state.get(parameter, {}).get("momentum_buffer") is not None
+        }
+        return {**self.model.state_dict(), **momenta}
+
+    def _to_device(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        images = batch.images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
+        return images, batch.targets.to(self.device, non_blocking=True)
+
+
+def _scores(logits: Tensor, targets: Tensor) -> Tensor:
+    loss = F.cross_entropy(logits.float(), targets, reduction="sum")
+    return torch.stack([loss, (logits.argmax(dim=1) == targets).sum()])

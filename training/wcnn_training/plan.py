@@ -1,0 +1,109 @@
+"""Checks a request against the data and any earlier run, before anything is written."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from wcnn.card import ModelCard, Preprocessing
+from wcnn.datasets import LabelledImages
+from wcnn.errors import BadImageError, WcnnError
+from wcnn.images import load_image
+from wcnn.nn.checkpoint import Checkpoint
+from wcnn.spec import ModelSpec, parse_name
+from wcnn_training.batches import BatchReader
+from wcnn_training.cluster import Cluster
+from wcnn_training.options import TrainOptions
+from wcnn_training.recipes import RECIPES, new_settings, recipe_for, resumed_settings
+from wcnn_training.run_folder import RunFolder, RunState
+from wcnn_training.splits import Splits, read_splits
+
+
+@dataclass(frozen=True)
+class Plan:
+    card: ModelCard
+    state: RunState
+    train: BatchReader
+    val: BatchReader
+    skipped: int
+    checkpoint: Checkpoint | None
+
+
+def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Plan:
+    _spec(options, None, num_classes=2)  # a misspelt name should not wait for the folder listing
+    checkpoint, state = folder.read_last() if options.resume else (None, None)
+    if checkpoint is None:
+        folder.check_unused()
+    label_file = None if options.label_file is None else Path(options.label_file)
+    splits = read_splits(Path(options.data), label_file, options.skip_bad, cluster)
+
+    if checkpoint is None or state is None:
+        spec = _spec(options, None, len(splits.classes))
+        recipe = options.recipe or recipe_for(options.image_size or _typical_side(splits.train))
+        settings = new_settings(options, spec, recipe)
+        state = RunState(settings=settings, data_fingerprint=splits.fingerprint())
+        preprocessing = Preprocessing(size=(settings.image_size, settings.image_size))
+        card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing)
+    else:
+        card = checkpoint.card
+        _check_same_job(options, card, state, splits)
+        state.settings = resumed_settings(options, card.spec, state.settings, state.epochs_begun)
+
+    parts = splits.held_out(RECIPES[state.settings.recipe].held_out)
+    if min(state.settings.batch_size, len(parts[0])) < 2 * cluster.size:
+        raise WcnnError(
+            f"batch norm needs two images for each of {cluster.size} process(es), but the batch "
+            f"size is {state.settings.batch_size} and there are {len(parts[0])} training images"
+        )
+    train, val = (
+        BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
+        for part in parts
+    )
+    return Plan(card, state, train, val, splits.skipped, checkpoint)
+
+
+def _spec(options: TrainOptions, stored: ModelSpec | None, num_classes: int) -> ModelSpec:
+    base = stored if stored and stored.name == options.model else parse_name(options.model)
+    return parse_name(
+        options.model,
+        num_classes,
+        blur_size=base.blur_size if options.blur_size is None else options.blur_size,
+        colour_mix=options.colour_mix or base.colour_mix,
+    )
+
+
+def _typical_side(images: LabelledImages) -> int:
+    sides = []
+    for index in range(0, len(images), len(images) // 9 + 1):
+        try:
+            sides.append(min(load_image(images.path(index)).size))
+        except BadImageError as error:
+            raise BadImageError(f"{error}, or give --skip-bad") from error
+    return int(median(sides))
+
+
+def _check_same_job(
+    options: TrainOptions, card: ModelCard, state: RunState, splits: Splits
+) -> None:
+    stored, asked = card.spec, _spec(options, card.spec, card.spec.num_classes)
+    remedy = "choose another --out"
+    for flag, old, new in (
+        ("--model", stored.name, asked.name),
+        ("--blur-size", stored.blur_size, asked.blur_size),
+        ("--colour-mix", stored.colour_mix, asked.colour_mix),
+    ):
+        if old != new:
+            raise WcnnError(f"{options.out}: holds a run of {flag} {old}, not {new}; {remedy}")
+    if card.classes != splits.classes:
+        added = sorted(set(splits.classes) - set(card.classes))
+        gone = sorted(set(card.classes) - set(splits.classes))
+        raise WcnnError(
+            f"{options.out}: was trained on other classes than those in {options.data} "
+            f"(new: {added[:5]}, missing: {gone[:5]}); {remedy}"
+        )
+    if state.data_fingerprint != splits.fingerprint() and not options.skip_bad:
+        raise WcnnError(
+            f"{options.out}: the list of images in {options.data} has changed since the last "
+            f"checkpoint; restore it, give --skip-bad to go on with the readable ones, or {remedy}"
+        )
+    if state.data_fingerprint != splits.fingerprint():
+        state.data_fingerprint = splits.fingerprint()

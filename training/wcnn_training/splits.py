@@ -1,0 +1,90 @@
+"""Which images a run learns from, and which choose its best epoch."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from wcnn.console import progress, say
+from wcnn.datasets import LabelledImages, find_splits, read_labelled_images, split_name
+from wcnn.errors import BadImageError, WcnnError
+from wcnn.folders import canonical
+from wcnn.images import load_image
+from wcnn_training.cluster import Cluster
+
+# Every seed holds out the same images, so that runs can be compared.
+_HOLD_OUT_SEED = 0
+
+
+@dataclass(frozen=True)
+class Splits:
+    train: LabelledImages
+    val: LabelledImages | None
+    classes: tuple[str, ...]
+    skipped: int = 0
+
+    def fingerprint(self) -> str:
+        """Changes when an image is added, removed or relabelled, but not when all of them move."""
+        digest = hashlib.sha256()
+        for images in (self.train, self.val):
+            for file, label in zip(images.files, images.labels, strict=True) if images else ():
+                digest.update(f"{canonical(file)}\0{label}\0".encode())
+            digest.update(b"\n")
+        return digest.hexdigest()
+
+    def held_out(self, share: float) -> tuple[LabelledImages, LabelledImages]:
+        """The training and validation images, taking ``share`` of each class if need be."""
+        if self.val is not None:
+            return self.train, self.val
+        chosen = {
+            int(index)
+            for members in self.train.shuffled_classes(_HOLD_OUT_SEED)
+            if len(members) > 1
+            for index in members[: max(1, round(share * len(members)))]
+        }
+        if not chosen:
+            raise WcnnError(
+                f"{self.train.folder}: one image a class leaves none for validation; "
+                "add images, or a val/ folder"
+            )
+        rest = set(range(len(self.train))) - chosen
+        return self.train.subset(rest), self.train.subset(chosen)
+
+
+def read_splits(data: Path, label_file: Path | None, skip_bad: bool, cluster: Cluster) -> Splits:
+    """``data`` is a root with ``train/``, or a folder of class folders. ``test/`` is never read."""
+    folders = find_splits(data)
+    if "train" not in folders:
+        if folders:
+            raise WcnnError(f"{data}: has {'/ and '.join(folders)}/ but no train/ folder")
+        folders = {"train": data}
+    # A label file describes the flat val/ of an ImageNet copy, or else the training folder.
+    has_val = "val" in folders
+    train = read_labelled_images(folders["train"], None if has_val else label_file)
+    val = read_labelled_images(folders["val"], label_file) if has_val else None
+    if cluster.is_leader and split_name(folders["train"]) in ("val", "test"):
+        say(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
+
+    found = len(train) + len(val or ())
+    classes = train.class_names()
+    if len(classes) < 2:
+        raise WcnnError(f"{train.folder}: has the one class {classes[0]!r}; training needs two")
+    if skip_bad:
+        train, val = _readable(train, cluster), val and _readable(val, cluster)
+    return Splits(train, val, classes, skipped=found - len(train) - len(val or ()))
+
+
+def _readable(images: LabelledImages, cluster: Cluster) -> LabelledImages:
+    is_bad = [0.0] * len(images)
+    mine = range(cluster.rank, len(images), cluster.size)
+    with progress("Checking images", len(mine), show=cluster.is_leader) as advance:
+        for index in mine:
+            try:
+                load_image(images.path(index))
+            except BadImageError as error:
+                say(f"Skipped {error}")
+                is_bad[index] = 1
+            advance(1)
+    kept = images.subset(index for index, bad in enumerate(cluster.total(is_bad)) if not bad)
+    if not kept:
+        raise WcnnError(f"{images.folder}: none of its images can be read")
+    return kept
