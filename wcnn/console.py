@@ -1,6 +1,7 @@
 """What the commands share: errors without tracebacks, option types and progress bars."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,6 +27,8 @@ class Command(click.Command):
     """A command that reports what the user can mend as a short message and exit status 1."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        # Pillow warns of odd metadata in sound pictures, and of sizes below our own limit.
+        warnings.filterwarnings("ignore", module=r"PIL\.")
         try:
             return super().invoke(ctx)
         except WcnnError as error:

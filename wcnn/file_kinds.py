@@ -28,7 +28,7 @@ def file_kind(path: Path) -> FileKind:
         b"\x80\x05",
     ):
         return "pickle"
-    if head.startswith((b"ptrt", b"ftrt")):
+    if head[1:4] == b"trt":
         return "tensorrt"
     if head.startswith(b"version https://git-lfs"):
         return "lfs"

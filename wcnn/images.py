@@ -1,7 +1,6 @@
 """The one image decoder, for training and runtime alike."""
 
 import io
-import warnings
 
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
@@ -38,14 +37,12 @@ def load_image(path: StrPath) -> Image.Image:
     except WcnnError as error:
         raise BadImageError(str(error)) from error
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Pillow warns of odd metadata in sound pictures
-            with file.open("rb") as stream, Image.open(stream, formats=_FORMATS) as image:
-                if image.width * image.height > MAX_IMAGE_PIXELS:
-                    raise Image.DecompressionBombError
-                image.load()
-                turn = _turn_to_upright(image)
-                rgb = _to_rgb(image)
+        with file.open("rb") as stream, Image.open(stream, formats=_FORMATS) as image:
+            if image.width * image.height > MAX_IMAGE_PIXELS:
+                raise Image.DecompressionBombError
+            image.load()
+            turn = _turn_to_upright(image)
+            rgb = _to_rgb(image)
     except Image.DecompressionBombError as error:
         raise BadImageError(f"{file}: the image is {_TOO_LARGE}") from error
     except UnidentifiedImageError as error:

@@ -32,6 +32,8 @@ class PacketSet:
     luminance: tuple[float, float, float]
     """Where the colour mix starts."""
     groups: tuple[Group, ...]
+    trim: int = 0
+    """Taps cut from each end of every filter."""
 
     @cached_property
     def cells(self) -> tuple[Cell, ...]:
@@ -50,7 +52,8 @@ class PacketSet:
     def bank(self) -> Real:
         """The real 1-D filters that all packets share: Re φ[0], Im φ[0], Re φ[1], …"""
         used = 1 + max(max(x, y, -y - 1) for x, y in self.cells)
-        bands = band_filters(self.depth)[:used]
+        whole = band_filters(self.depth)[:used]
+        bands = whole[:, self.trim : whole.shape[1] - self.trim]
         return np.stack([bands.real, bands.imag], axis=1).reshape(2 * used, -1)
 
     def coefficients(self) -> Complex:

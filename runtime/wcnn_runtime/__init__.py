@@ -1,0 +1,19 @@
+"""Running and measuring exported models, without torch. The names in ``__all__`` are public."""
+
+from wcnn_runtime.benchmark import BenchOptions, benchmark
+from wcnn_runtime.engines.opening import open_engine
+from wcnn_runtime.engines.protocol import Engine
+from wcnn_runtime.prediction import predict
+from wcnn_runtime.report.page import write_report
+from wcnn_runtime.results import load_results, save_results
+
+__all__ = [
+    "BenchOptions",
+    "Engine",
+    "benchmark",
+    "load_results",
+    "open_engine",
+    "predict",
+    "save_results",
+    "write_report",
+]

@@ -17,10 +17,10 @@ from wcnn.card import ModelCard, TrainingInfo
 from wcnn.console import progress, say
 from wcnn.datasets import Indices
 from wcnn.errors import BadImageError, WcnnError
+from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import save
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cluster import Cluster, join_cluster, peer_failure
-from wcnn_training.interrupts import TrainingStopped, stop_requests
 from wcnn_training.learner import Learner
 from wcnn_training.options import TrainOptions
 from wcnn_training.plan import Plan, make_plan
@@ -78,16 +78,16 @@ class _Run:
     def _announce(self) -> None:
         train, val = self.plan.train.images, self.plan.val.images
         source = "held out from it" if val.folder == train.folder else f"from {val.folder}"
+        devices = f"{self.cluster.size} × {self.cluster.device.type}"
         skipped = f", {self.plan.skipped} skipped" if self.plan.skipped else ""
         self._say(
-            f"Training {self.plan.card.spec.name} on {self.cluster.size} × {self.cluster.device.type}"
-            f" with the {self.settings.recipe} recipe at {self.settings.image_size} px: "
+            f"Training {self.plan.card.spec.name} on {devices} with the {self.settings.recipe} "
+            f"recipe at {self.settings.image_size} px: "
             f"{len(train)} images from {train.folder}, {len(val)} for validation {source}{skipped}."
         )
         if self.plan.checkpoint is not None:
-            self._say(
-                f"Resuming after {len(self.state.history)} epochs and {self.state.progress.steps} steps."
-            )
+            epochs, steps = len(self.state.history), self.state.progress.steps
+            self._say(f"Resuming after {epochs} epochs and {steps} steps.")
 
     def _batches(self, epoch: int) -> list[Indices]:
         count, settings = len(self.plan.train.images), self.settings
@@ -186,8 +186,8 @@ class _Run:
         self.state.progress = EpochProgress()
         self._save(as_best=self.state.best() is row)
         self._say(
-            f"Epoch {row.epoch}/{self.settings.epochs}: rate {row.lr:g}, loss {row.train_loss:.3f}, "
-            f"validation top-1 {row.val_top1:.1%}, {row.seconds:.0f} s"
+            f"Epoch {row.epoch}/{self.settings.epochs}: rate {row.lr:g}, "
+            f"loss {row.train_loss:.3f}, validation top-1 {row.val_top1:.1%}, {row.seconds:.0f} s"
         )
 
     def _save(self, *, as_best: bool = False) -> None:
@@ -222,10 +222,8 @@ class _Run:
             "still holds the last good state; train again with a lower --lr"
         )
 
-    def _stopped(self) -> TrainingStopped:
-        return TrainingStopped(
-            f"stopped on a signal and saved {self.folder.last}; go on with --resume"
-        )
+    def _stopped(self) -> WcnnError:
+        return WcnnError(f"stopped on a signal and saved {self.folder.last}; go on with --resume")
 
     def _say(self, message: str) -> None:
         if self.cluster.is_leader:

@@ -39,7 +39,9 @@ class WaveletBlock(nn.Module):
         self.stride = stride
         self.analytic = analytic
         self.channels = len(packets.channel_groups)
-        self.padding = (packets.lead, bank.shape[1] - packets.lead - reach)
+        self.reach = reach
+        lead = packets.lead - packets.trim
+        self.padding = (lead, bank.shape[1] - lead - reach)
 
         rows = packets.coefficients() @ bank
         constants = {

@@ -1,15 +1,9 @@
-"""Turns Ctrl-C and SIGTERM into a request to save and stop."""
+"""Turns Ctrl-C and SIGTERM into a request to stop at the next safe point."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-
-from wcnn.errors import WcnnError
-
-
-class TrainingStopped(WcnnError):
-    """The run saved its state on a signal, and can resume."""
 
 
 @contextmanager

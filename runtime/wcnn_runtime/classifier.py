@@ -1,0 +1,85 @@
+"""An engine with what it takes to read pictures: preprocessing and class names."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from wcnn.card import Preprocessing
+from wcnn.errors import WcnnError
+from wcnn.files import StrPath, read_text
+from wcnn.folders import canonical
+from wcnn.limits import MAX_CARD_BYTES
+from wcnn.transforms import Floats
+from wcnn_runtime.engines.protocol import Engine
+from wcnn_runtime.intervals import Doubles
+from wcnn_runtime.metrics import log_softmax
+from wcnn_runtime.timing import noise_images
+
+_SMALLEST_PROBABILITY = 1e-30
+
+
+@dataclass(frozen=True, kw_only=True)
+class CardSubstitute:
+    """What a user says of a model that has no card. A card always wins."""
+
+    mean: tuple[float, float, float] | None = None
+    std: tuple[float, float, float] | None = None
+    labels: StrPath | None = None
+    crop_fraction: float = 1.0
+
+
+@dataclass(frozen=True)
+class Classifier:
+    engine: Engine
+    preprocessing: Preprocessing
+    classes: tuple[str, ...]
+    gives_probabilities: bool = False
+
+    def log_probabilities(self, outputs: Floats) -> Doubles:
+        if not np.isfinite(outputs).all():
+            raise WcnnError(
+                f"{self.engine.info.path}: gave outputs that are not finite; "
+                "check its weights, or export it in fp32"
+            )
+        if self.gives_probabilities:
+            outputs = np.log(np.maximum(outputs, _SMALLEST_PROBABILITY))
+        return log_softmax(outputs)
+
+
+def as_classifier(engine: Engine, substitute: CardSubstitute) -> Classifier:
+    info = engine.info
+    if info.card is not None:
+        return Classifier(engine, info.card.preprocessing, info.card.classes)
+    if substitute.mean is None or substitute.std is None or substitute.labels is None:
+        raise WcnnError(f"{info.path}: has no model card; give --mean, --std and --labels")
+    try:
+        preprocessing = Preprocessing(
+            size=info.input_size,
+            crop_fraction=substitute.crop_fraction,
+            mean=substitute.mean,
+            std=substitute.std,
+        )
+    except ValueError as error:
+        raise WcnnError(f"{info.path}: {error}") from error
+    classes = read_class_names(substitute.labels)
+    outputs = engine.run(noise_images(2, info.input_size))
+    if outputs.shape[1] != len(classes):
+        raise WcnnError(
+            f"{substitute.labels}: names {len(classes)} classes, but {info.path} has "
+            f"{outputs.shape[1]} outputs; give one name a line, in the order of the outputs"
+        )
+    ends_in_softmax = outputs.min() >= 0 and np.allclose(outputs.sum(axis=1), 1, atol=1e-2)
+    return Classifier(engine, preprocessing, classes, bool(ends_in_softmax))
+
+
+def read_class_names(path: StrPath) -> tuple[str, ...]:
+    """One name a line, or a JSON list of names."""
+    text = read_text(path, max_bytes=MAX_CARD_BYTES)
+    try:
+        names = json.loads(text)
+    except (ValueError, RecursionError):
+        names = None
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        names = [line.strip() for line in text.split("\n") if line.strip()]
+    return tuple(map(canonical, names))

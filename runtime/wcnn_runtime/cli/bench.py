@@ -1,0 +1,145 @@
+"""The ``wcnn-bench`` command."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from wcnn.console import Command, parse_counts, say
+from wcnn.errors import WcnnError
+from wcnn.file_kinds import file_kind
+from wcnn.files import check_output, require_file
+from wcnn_runtime.benchmark import BenchOptions, benchmark
+from wcnn_runtime.cli.options import PATH, engine_options
+from wcnn_runtime.engines.sidecar import sidecar_path
+from wcnn_runtime.gates import failed_gates
+from wcnn_runtime.report.page import write_report
+from wcnn_runtime.report.terminal import print_results
+from wcnn_runtime.results import Results, load_results, save_results
+
+GATE_FAILED = 3
+
+
+def _limit(text: str) -> float:
+    value = float(text)
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{text!r} is not a finite number of at least 0")
+    return value
+
+
+def _percent(text: str) -> float:
+    value = _limit(text.removesuffix("%"))
+    if value > 100:
+        raise ValueError(f"{text!r} is above 100 percent")
+    return value
+
+
+def _least_percent(text: str) -> float:
+    # Read as percent, a fraction would make a gate that always passes.
+    if 0 < _percent(text) <= 1 and not text.endswith("%"):
+        raise ValueError(f"is in percent: write {100 * float(text):g}, or {text}% if you mean that")
+    return _percent(text)
+
+
+@click.command(cls=Command)
+@click.argument("models", metavar="MODEL...", nargs=-1, required=True, type=PATH)
+@click.option(
+    "--data",
+    type=PATH,
+    metavar="DIR",
+    help="Class folders, or a root with test/ or val/. Adds accuracy and steadiness.",
+)
+@click.option(
+    "--label-file", type=PATH, metavar="FILE", help="Paths and classes for a flat folder."
+)
+@click.option("--limit", type=click.IntRange(1), help="Take a class-balanced sample of this size.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For samples, crops and intervals.")
+@click.option("--ten-crop", is_flag=True, help="Also measure ten-crop accuracy.")
+@click.option(
+    "--max-shift",
+    type=click.IntRange(1, 32),
+    help="In pixels. Default: 4 for inputs up to 64 pixels, else 8.",
+)
+@click.option(
+    "--examples",
+    type=click.IntRange(0, 100),
+    default=6,
+    help="Least steady images to keep, with thumbnails, in the JSON and the page. Default: 6.",
+)
+@click.option(
+    "--batch",
+    "batches",
+    type=parse_counts,
+    default="1,32",
+    metavar="N,...",
+    help="Batch sizes to time. Default: 1,32.",
+)
+@click.option(
+    "--runs",
+    type=click.IntRange(1, 1_000_000),
+    help="Timed calls. Default: 300, or what fits in 5 seconds.",
+)
+@click.option("--cuda-graphs", is_flag=True, help="Replay TensorRT engines as CUDA graphs.")
+@engine_options
+@click.option("--html", type=PATH, metavar="FILE", help="Write a self-contained report.")
+@click.option("--details", is_flag=True, help="Also print the paper's measures and the cost table.")
+@click.option(
+    "--max-latency-ms",
+    type=_limit,
+    metavar="MS",
+    help="Gate on the median at the first batch size.",
+)
+@click.option("--min-top1", type=_least_percent, metavar="PERCENT", help="Gate on accuracy.")
+@click.option("--max-flip-rate", type=_percent, metavar="PERCENT", help="Gate on steadiness.")
+def bench(
+    models: tuple[Path, ...],
+    json_file: Path | None,
+    html: Path | None,
+    details: bool,
+    max_latency_ms: float | None,
+    min_top1: float | None,
+    max_flip_rate: float | None,
+    **flags: Any,
+) -> None:
+    """Compare exported models with the first one: latency, memory, accuracy and steadiness.
+
+    Give saved JSON results instead of models to print them again, or to build a page from them.
+    A failed gate exits with status 3.
+    """
+    inputs = [*models, *map(sidecar_path, models)]
+    inputs += filter(None, (flags["labels"], flags["label_file"]))
+    if json_file:
+        check_output(json_file, *inputs)
+    if html:
+        check_output(html, *inputs, *([json_file] if json_file else []))
+    runs = _saved_results(models, measuring=bool(json_file or flags["data"]))
+    has_data = all(results.data for results in runs) if runs else flags["data"]
+    if (min_top1 is not None or max_flip_rate is not None) and not has_data:
+        raise WcnnError("--min-top1 and --max-flip-rate need results measured with --data")
+
+    runs = runs or [benchmark(models, BenchOptions(**flags))]
+    try:
+        if json_file:
+            save_results(runs[0], json_file)
+    finally:  # a full disk should not cost the measurement
+        for results in runs:
+            print_results(results, details=details)
+    if html:
+        write_report(runs, html)
+        say(f"Wrote {html}")
+    failures = [f for r in runs for f in failed_gates(r, max_latency_ms, min_top1, max_flip_rate)]
+    for failure in failures:
+        say(f"Gate failed: {failure}")
+    if failures:
+        raise click.exceptions.Exit(GATE_FAILED)
+
+
+def _saved_results(files: tuple[Path, ...], *, measuring: bool) -> list[Results]:
+    saved = [f for f in files if file_kind(require_file(f)) == "json" or f.suffix == ".json"]
+    if saved and (measuring or len(saved) < len(files)):
+        raise WcnnError(
+            f"{saved[0]}: saved results cannot be measured again; "
+            "give them without models, --data and --json"
+        )
+    return [load_results(file) for file in saved]

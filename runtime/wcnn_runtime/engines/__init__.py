@@ -1,0 +1,1 @@
+"""ONNX Runtime and TensorRT behind one protocol."""

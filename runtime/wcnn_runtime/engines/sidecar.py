@@ -1,0 +1,88 @@
+"""The file beside a TensorRT engine that holds its card and says what built it.
+
+The engine itself stays a plain serialized plan, so ``trtexec`` and Triton load it as it is.
+"""
+
+import hashlib
+from pathlib import Path
+
+import msgspec
+
+from wcnn import versioned
+from wcnn.card import CARD_FORMAT, CARD_VERSION, ModelCard
+from wcnn.errors import WcnnError
+from wcnn.files import read_text
+from wcnn.limits import MAX_CARD_BYTES
+from wcnn_runtime.engines.tensorrt_library import PRODUCT_NAMES, Flavour
+from wcnn_runtime.graph_counts import GraphCounts
+
+SIDECAR_FORMAT = "wcnn-engine"
+SIDECAR_VERSION = 1
+
+
+class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
+    format: str = SIDECAR_FORMAT
+    format_version: int = SIDECAR_VERSION
+    flavour: Flavour
+    library_version: str
+    gpu_name: str | None
+    """``None`` for TensorRT for RTX, whose engines are not tied to one GPU."""
+    compute_capability: str | None
+    batch_profile: tuple[int, int, int]
+    size_bytes: int
+    sha256: str
+    verified_on_gpu: bool
+    counts: GraphCounts | None
+    card: ModelCard
+
+    def refusal(self, path: Path, cause: str) -> WcnnError:
+        gpu = f" on {self.gpu_name} (compute {self.compute_capability})" if self.gpu_name else ""
+        height, width = self.card.preprocessing.size
+        precision = self.card.export.precision if self.card.export else "fp32"
+        return WcnnError(
+            f"{path}: {cause}. It was built by {PRODUCT_NAMES[self.flavour]} "
+            f"{self.library_version}{gpu}. Rebuild it on this machine: wcnn-export CHECKPOINT "
+            f"--engine {self.flavour} --input-size {height}x{width} --precision {precision} "
+            f"{'--calibration DIR ' if precision == 'int8' else ''}"
+            f"--batch {','.join(map(str, self.batch_profile))} --out FILE"
+        )
+
+
+def sidecar_path(engine: Path) -> Path:
+    return engine.with_name(f"{engine.name}.json")
+
+
+def encode_sidecar(sidecar: Sidecar) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(sidecar)) + b"\n"
+
+
+class _Embedded(msgspec.Struct):
+    card: msgspec.Raw
+
+
+def read_sidecar(engine: Path) -> Sidecar:
+    path = sidecar_path(engine)
+    if not path.exists():
+        raise WcnnError(f"{engine}: its card {path.name} is missing; keep the two files together")
+    text = read_text(path, max_bytes=2 * MAX_CARD_BYTES)
+    outer = versioned.decode(
+        text, _Embedded, kind=SIDECAR_FORMAT, newest=SIDECAR_VERSION, source=path
+    )
+    versioned.decode(
+        bytes(outer.card), ModelCard, kind=CARD_FORMAT, newest=CARD_VERSION, source=path
+    )
+    return versioned.decode(text, Sidecar, kind=SIDECAR_FORMAT, newest=SIDECAR_VERSION, source=path)
+
+
+def read_plan(engine: Path, sidecar: Sidecar) -> bytes:
+    """The engine's bytes, once they are known to be those that were built."""
+    size = engine.stat().st_size
+    if size != sidecar.size_bytes:
+        cause = "truncated" if size < sidecar.size_bytes else "not the one that its card describes"
+        raise sidecar.refusal(
+            engine, f"the engine is {cause} ({size} bytes, not {sidecar.size_bytes})"
+        )
+    plan = engine.read_bytes()
+    if hashlib.sha256(plan).hexdigest() != sidecar.sha256:
+        raise sidecar.refusal(engine, "the engine is damaged, or not the one its card describes")
+    return plan

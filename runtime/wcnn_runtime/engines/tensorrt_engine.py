@@ -1,0 +1,149 @@
+"""A serialized TensorRT or TensorRT for RTX engine, run on its own CUDA stream."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wcnn.errors import WcnnError
+from wcnn.transforms import Floats
+from wcnn_runtime.engines.cuda import Stream, require_gpu
+from wcnn_runtime.engines.protocol import Engine, EngineInfo, Timing, closed_error, fitted_batches
+from wcnn_runtime.engines.sidecar import Sidecar
+from wcnn_runtime.engines.tensorrt_library import PRODUCT_NAMES, load_library, logged_errors, logger
+
+INPUT_NAME = "images"
+OUTPUT_NAME = "logits"
+
+
+class TensorRtEngine(Engine):
+    def __init__(
+        self, path: Path, plan: bytes, sidecar: Sidecar, cuda_graphs: bool = False
+    ) -> None:
+        self._library = _library_for(path, sidecar)
+        least, _, most = sidecar.batch_profile
+        self.info = EngineInfo(
+            path=path,
+            provider=PRODUCT_NAMES[sidecar.flavour],
+            device="cuda",
+            input_size=sidecar.card.preprocessing.size,
+            card=sidecar.card,
+            batch_range=(least, most),
+        )
+        self._cuda_graphs = cuda_graphs
+        self._batch = 0
+        self._runtime: Any = None
+        self._engine: Any = None
+        self._context: Any = None
+        self._stream = Stream()
+        try:
+            self._load(plan, sidecar, most)
+        except BaseException:
+            self.close()
+            raise
+
+    def _load(self, plan: bytes, sidecar: Sidecar, most: int) -> None:
+        self._runtime = self._library.Runtime(logger(self._library))
+        self._engine = self._runtime.deserialize_cuda_engine(plan)
+        if self._engine is None:
+            reason = logged_errors(self._library)
+            raise sidecar.refusal(self.info.path, f"the engine does not load here ({reason})")
+        self._context = self._engine.create_execution_context()
+        self._check(self._context is not None, "create an execution context")
+        # Sizes come from the engine itself, so an edited card cannot cause an overrun.
+        image_shape = tuple(self._engine.get_tensor_shape(INPUT_NAME))[1:]
+        if image_shape != (3, *self.info.input_size):
+            raise sidecar.refusal(self.info.path, "its input size is not the one in its card")
+        self._images = self._stream.buffer((most, *image_shape))
+        self._logits = self._stream.buffer((most, self._engine.get_tensor_shape(OUTPUT_NAME)[1]))
+        for name, buffer in ((INPUT_NAME, self._images), (OUTPUT_NAME, self._logits)):
+            self._check(self._context.set_tensor_address(name, buffer.device), f"bind {name}")
+
+    def _check(self, succeeded: bool, action: str) -> None:
+        if not succeeded:
+            reason = logged_errors(self._library)
+            raise WcnnError(f"{self.info.path}: {self.info.provider} could not {action} ({reason})")
+
+    def _enqueue(self) -> None:
+        self._check(self._context.execute_async_v3(self._stream.handle), "run the engine")
+
+    def _stage(self, batch: Floats) -> None:
+        """Put a batch in pinned memory, and make the context ready for its size."""
+        if self._context is None:
+            raise closed_error(self.info)
+        self._images.host[: len(batch)] = batch
+        if len(batch) == self._batch:
+            return
+        # A graph holds the context's state, so it does not outlive a change of shape.
+        self._batch = 0
+        self._stream.drop_graph()
+        accepted = self._context.set_input_shape(INPUT_NAME, batch.shape)
+        self._check(accepted, f"take a batch of {len(batch)}")
+        if self._cuda_graphs:
+            # The first run at a new shape does deferred work that must not be captured.
+            self._stream.upload(self._images, len(batch))
+            self._enqueue()
+            self._stream.synchronise()
+            self._stream.capture_graph(self._enqueue)
+        self._batch = len(batch)
+
+    def _stages(self) -> tuple[Callable[[], None], ...]:
+        return (
+            lambda: self._stream.upload(self._images, self._batch),
+            self._stream.launch_graph if self._cuda_graphs else self._enqueue,
+            lambda: self._stream.download(self._logits, self._batch),
+        )
+
+    def run(self, images: Floats) -> Floats:
+        parts = []
+        for batch, count in fitted_batches(self.info, images):
+            self._stage(batch)
+            try:
+                for stage in self._stages():
+                    stage()
+            finally:  # the next call writes to the pinned buffer
+                self._stream.synchronise()
+            parts.append(self._logits.host[:count].copy())
+        return np.concatenate(parts)
+
+    def timer(self, images: Floats) -> Callable[[], Timing]:
+        batches = fitted_batches(self.info, images)
+
+        def measure() -> Timing:
+            compute = total = 0.0
+            for batch, _ in batches:
+                self._stage(batch)
+                upload, work, download = self._stream.timed(*self._stages())
+                compute += work
+                total += upload + work + download
+            return Timing(compute, total)
+
+        return measure
+
+    def close(self) -> None:
+        # Each must outlive those before it: graph, context, engine, runtime, stream.
+        try:
+            if self._context is not None:
+                self._stream.synchronise()
+                self._stream.drop_graph()
+        finally:
+            self._context = None
+            self._engine = None
+            self._runtime = None
+            self._stream.close()
+
+
+def _library_for(path: Path, sidecar: Sidecar) -> Any:
+    """The library that runs this engine, once it and the GPU are known to suit the engine."""
+    try:
+        library = load_library(sidecar.flavour)
+    except WcnnError as error:
+        raise WcnnError(f"{path}: {error}") from error
+    if library.__version__ != sidecar.library_version:
+        raise sidecar.refusal(path, f"this machine has version {library.__version__}")
+    gpu = require_gpu(f"{path}: a TensorRT engine", "use an export made with --engine onnx")
+    built_for = (sidecar.gpu_name, sidecar.compute_capability)
+    if sidecar.gpu_name and built_for != (gpu.name, gpu.compute_capability):
+        raise sidecar.refusal(path, f"this GPU is {gpu.name} (compute {gpu.compute_capability})")
+    return library

@@ -1,0 +1,52 @@
+"""TensorRT and TensorRT for RTX, whose Python APIs are nearly the same."""
+
+from collections import deque
+from functools import cache
+from typing import Any, Literal
+
+from wcnn.console import install_hint
+from wcnn.errors import WcnnError, brief
+
+Flavour = Literal["trt", "trt-rtx"]
+
+PRODUCT_NAMES: dict[Flavour, str] = {"trt": "TensorRT", "trt-rtx": "TensorRT-RTX"}
+
+
+def load_library(flavour: Flavour) -> Any:
+    try:
+        if flavour == "trt":
+            import tensorrt as library
+        else:
+            import tensorrt_rtx as library  # type: ignore[no-redef,unused-ignore]
+    except (ImportError, OSError) as error:
+        raise WcnnError(
+            f"{PRODUCT_NAMES[flavour]} cannot be imported ({brief(error)}); "
+            f"{install_hint('gpu' if flavour == 'trt' else 'rtx')}"
+        ) from error
+    if flavour == "trt" and int(library.__version__.split(".")[0]) < 10:
+        raise WcnnError(f"TensorRT {library.__version__} is too old; install version 10 or 11")
+    return library
+
+
+@cache
+def logger(library: Any) -> Any:
+    """The process's one logger: TensorRT keeps the first that it is given."""
+
+    class Recorder(library.ILogger):  # type: ignore[misc]
+        def __init__(self) -> None:
+            library.ILogger.__init__(self)
+            self.errors: deque[str] = deque(maxlen=3)
+
+        def log(self, severity: Any, message: str) -> None:
+            if int(severity) <= int(library.ILogger.Severity.ERROR):
+                self.errors.append(message)
+
+    return Recorder()
+
+
+def logged_errors(library: Any) -> str:
+    """The latest errors. TensorRT logs its reasons, and returns only None or False."""
+    errors = logger(library).errors
+    text = brief(RuntimeError("; ".join(errors) or "no reason was logged"), 600)
+    errors.clear()
+    return text

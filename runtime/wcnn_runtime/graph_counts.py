@@ -1,0 +1,80 @@
+"""Arithmetic and weights counted in an ONNX graph."""
+
+import math
+
+import msgspec
+import onnx
+
+# The name that wcnn-export gives to the tensor between a network's stem and its trunk.
+STEM_OUTPUT = "stem"
+_SMALL_CONSTANT = 64
+
+
+class GraphCounts(msgspec.Struct, frozen=True, kw_only=True):
+    """Multiply-adds in convolutions and matrix products, for one image."""
+
+    multiply_adds: int
+    stem_multiply_adds: int | None
+    weights: int
+
+
+def stem_nodes(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
+    """The nodes that the stem's output depends on; none in a graph that does not mark it."""
+    needed, nodes = {STEM_OUTPUT}, []
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            nodes.append(node)
+            needed.update(node.input)
+    return nodes[::-1]
+
+
+def count_graph(model: onnx.ModelProto, input_size: tuple[int, int]) -> GraphCounts | None:
+    """``None`` when the graph's shapes cannot be worked out without running it."""
+    try:
+        shapes, batch = _shapes(model, input_size)
+        total = sum(_multiply_adds(node, shapes) for node in model.graph.node)
+        stem = sum(_multiply_adds(node, shapes) for node in stem_nodes(model.graph))
+    except (KeyError, IndexError, onnx.shape_inference.InferenceError):
+        return None
+    if not total:
+        return None
+    return GraphCounts(
+        multiply_adds=total // batch,
+        stem_multiply_adds=stem // batch or None,
+        weights=sum(math.prod(tensor.dims) for tensor in model.graph.initializer),
+    )
+
+
+def _shapes(model: onnx.ModelProto, size: tuple[int, int]) -> tuple[dict[str, list[int]], int]:
+    constants = {tensor.name: tensor for tensor in model.graph.initializer}
+    image = next(value for value in model.graph.input if value.name not in constants)
+    dims = [max(dim.dim_value, 0) for dim in image.type.tensor_type.shape.dim]
+    wanted = (1, *size, 3) if dims[1] != 3 and dims[3] == 3 else (1, 3, *size)
+    dims = [known or default for known, default in zip(dims, wanted, strict=True)]
+
+    # Large weights become inputs, so that inference does not copy them.
+    small = [tensor for tensor in constants.values() if math.prod(tensor.dims) <= _SMALL_CONSTANT]
+    large = [tensor for tensor in constants.values() if math.prod(tensor.dims) > _SMALL_CONSTANT]
+    declare = onnx.helper.make_tensor_value_info
+    inputs = [declare(image.name, image.type.tensor_type.elem_type, dims)]
+    inputs += [declare(tensor.name, tensor.data_type, list(tensor.dims)) for tensor in large]
+    graph = onnx.helper.make_graph(model.graph.node, "shapes", inputs, [], small)
+    outline = onnx.helper.make_model(graph, opset_imports=model.opset_import)
+    inferred = onnx.shape_inference.infer_shapes(outline, data_prop=True).graph
+
+    shapes = {name: list(tensor.dims) for name, tensor in constants.items()}
+    for value in (*inferred.input, *inferred.value_info):
+        shape = [dim.dim_value for dim in value.type.tensor_type.shape.dim]
+        if shape and all(shape):
+            shapes[value.name] = shape
+    return shapes, dims[0]
+
+
+def _multiply_adds(node: onnx.NodeProto, shapes: dict[str, list[int]]) -> int:
+    if node.op_type == "Conv":
+        return math.prod(shapes[node.output[0]]) * math.prod(shapes[node.input[1]][1:])
+    if node.op_type == "MatMul":
+        return math.prod(shapes[node.output[0]]) * shapes[node.input[0]][-1]
+    if node.op_type == "Gemm":
+        return shapes[node.output[0]][0] * math.prod(shapes[node.input[1]])
+    return 0

@@ -1,0 +1,113 @@
+"""Peak memory of one model, measured in a process of its own so that no other model counts."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import psutil
+
+from wcnn.console import install_hint
+from wcnn.errors import WcnnError, brief
+from wcnn_runtime.engines.opening import open_engine
+from wcnn_runtime.engines.protocol import Device, GpuProvider
+from wcnn_runtime.timing import noise_images
+
+_MIB = 2**20
+
+
+class Request(msgspec.Struct, frozen=True, kw_only=True):
+    device: Device
+    provider: GpuProvider | None = None
+    threads: int | None = None
+    cuda_graphs: bool = False
+    input_size: tuple[int, int] | None = None
+    gpu_bus_id: str | None = None
+
+
+class Peak(msgspec.Struct, frozen=True):
+    host_mib: float
+    gpu_mib: float | None
+
+
+def measure_peaks(path: Path, batches: Sequence[int], request: Request) -> dict[int, Peak]:
+    """For each batch size, the peak of a fresh process that has run it and all smaller ones."""
+    ascending = sorted(set(batches))
+    command = [sys.executable, "-P", "-c", f"from {__name__} import probe; probe()", path]
+    child = subprocess.run(
+        command, input=msgspec.json.encode((ascending, request)), capture_output=True, check=False
+    )
+    if child.returncode:
+        lines = child.stderr.decode(errors="replace").strip().splitlines()
+        cause = lines[-1] if lines else "it was killed, probably for lack of memory"
+        raise WcnnError(f"{path}: the memory measurement failed: {cause}")
+    peaks = msgspec.json.decode(child.stdout.splitlines()[-1], type=list[Peak])
+    return dict(zip(ascending, peaks, strict=True))
+
+
+def probe() -> None:
+    """The child's side of ``measure_peaks``."""
+    batches, request = msgspec.json.decode(sys.stdin.read(), type=tuple[list[int], Request])
+    options = msgspec.structs.asdict(request)
+    bus_id = options.pop("gpu_bus_id")
+    peaks = []
+    try:
+        with (
+            gpu_memory_meter(bus_id) if bus_id else nullcontext(lambda: None) as gpu_mib,
+            open_engine(sys.argv[1], **options) as engine,
+        ):
+            for batch in batches:
+                images = noise_images(batch, engine.info.input_size)
+                for _ in range(2):  # ONNX Runtime plans its memory during the first run
+                    engine.run(images)
+                peaks.append(Peak(peak_host_mib(), gpu_mib()))
+    except WcnnError as error:
+        sys.exit(str(error))
+    print("\n" + msgspec.json.encode(peaks).decode())
+
+
+def peak_host_mib() -> float:
+    """This process's highest resident memory so far."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / _MIB
+    if sys.platform == "linux":
+        # getrusage would include the parent's peak, which survives exec.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MIB
+
+
+@contextmanager
+def gpu_memory_meter(bus_id: str) -> Iterator[Callable[[], float]]:
+    """Yield a function that gives the GPU memory this process holds, CUDA context included.
+
+    Engines keep what they allocate until they close, so after a run this is their peak.
+    """
+    try:
+        import pynvml
+    except ImportError as error:
+        raise WcnnError(f"nvidia-ml-py is not installed; {install_hint('gpu')}") from error
+    try:
+        pynvml.nvmlInit()
+        try:
+            device = pynvml.nvmlDeviceGetHandleByPciBusId(bus_id)
+            before = pynvml.nvmlDeviceGetMemoryInfo(device).used
+            yield lambda: _held_bytes(pynvml, device, before) / _MIB
+        finally:
+            pynvml.nvmlShutdown()
+    except pynvml.NVMLError as error:
+        raise WcnnError(f"NVML cannot read the GPU's memory: {brief(error)}") from error
+
+
+def _held_bytes(nvml: Any, device: Any, before: int) -> int:
+    for process in nvml.nvmlDeviceGetComputeRunningProcesses(device):
+        if process.pid == os.getpid() and process.usedGpuMemory is not None:
+            return process.usedGpuMemory
+    # Containers and Windows hide the process: take the growth of the whole device instead.
+    return max(0, nvml.nvmlDeviceGetMemoryInfo(device).used - before)

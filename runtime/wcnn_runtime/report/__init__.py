@@ -1,0 +1,1 @@
+"""Results as people read them: terminal tables and an HTML page."""

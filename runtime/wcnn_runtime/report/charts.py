@@ -1,0 +1,91 @@
+"""The report's charts, as SVG. They hold no text of the user's: the page's key names the models."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from wcnn_runtime.intervals import Estimate
+from wcnn_runtime.results import ModelResult, Quality
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; shapes help beyond that.
+_COLOURS = ("#555555", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_SHAPES = (("o", "●"), ("s", "■"), ("^", "▲"), ("D", "◆"), ("v", "▼"))
+
+
+def key_of(index: int) -> tuple[str, str]:
+    """The colour and the symbol of a model."""
+    return _COLOURS[index % len(_COLOURS)], _SHAPES[index % len(_SHAPES)][1]
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": key_of(index)[0], "marker": _SHAPES[index % len(_SHAPES)][0]}
+
+
+def _axes(x_label: str, y_label: str) -> Axes:
+    axes = Figure(figsize=(3.9, 2.9), layout="constrained").subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e6e6")
+    axes.set_axisbelow(True)
+    return axes
+
+
+def _svg(axes: Axes) -> bytes:
+    figure, drawn = axes.get_figure(root=True), io.BytesIO()
+    assert figure is not None
+    with rc_context({"svg.hashsalt": "wcnn"}):  # the same results give the same page
+        figure.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
+    return drawn.getvalue()
+
+
+def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
+    return [
+        [scale * abs(e.value - e.low) for e in estimates],
+        [scale * abs(e.high - e.value) for e in estimates],
+    ]
+
+
+def kl_chart(qualities: Sequence[Quality], direction: str) -> bytes:
+    axes = _axes(f"{direction} shift (px)", "mean KL (nats)")
+    for index, quality in enumerate(qualities):
+        curve = quality.kl_curves.get(direction, [])
+        shifts = [step / 2 for step in range(len(curve))]
+        axes.plot(shifts, [point.value for point in curve], markersize=3.5, **_style(index))
+        lows, highs = [point.low for point in curve], [point.high for point in curve]
+        axes.fill_between(shifts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)
+    axes.set_ylim(bottom=0)
+    return _svg(axes)
+
+
+def trade_off_chart(qualities: Sequence[Quality]) -> bytes:
+    axes = _axes("flip rate (%)", "top-1 (%)")
+    for index, quality in enumerate(qualities):
+        axes.errorbar(
+            100 * quality.flip_rate.value,
+            100 * quality.top1.value,
+            xerr=_bars([quality.flip_rate], 100),
+            yerr=_bars([quality.top1], 100),
+            elinewidth=1,
+            **_style(index),
+        )
+    return _svg(axes)
+
+
+def latency_chart(models: Sequence[ModelResult]) -> bytes:
+    axes = _axes("batch size", "median latency (ms)")
+    for index, model in enumerate(models):
+        speeds = sorted(model.speeds, key=lambda speed: speed.batch)
+        medians = [speed.median_ms for speed in speeds]
+        batches, values = [speed.batch for speed in speeds], [m.value for m in medians]
+        axes.errorbar(batches, values, yerr=_bars(medians), elinewidth=1, **_style(index))
+    ticks = sorted({speed.batch for model in models for speed in model.speeds})
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(ticks, [str(tick) for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set_ylim(bottom=0)
+    return _svg(axes)
