@@ -1,0 +1,110 @@
+"""One builder for TensorRT 10, TensorRT 11 and TensorRT for RTX.
+
+Networks are strongly typed: precision comes from the ONNX graph, as TensorRT 11 demands.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
+
+from wcnn.console import say
+from wcnn.errors import WcnnError
+from wcnn.files import write_atomic
+from wcnn.interrupts import stop_requests
+from wcnn_export.options import ExportOptions
+from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
+from wcnn_runtime.engines.tensorrt_library import logged_errors, logger
+
+
+def build_plan(library: Any, graph: bytes, size: tuple[int, int], options: ExportOptions) -> bytes:
+    """A serialized engine for the ONNX ``graph``."""
+    builder = library.Builder(logger(library))
+    network = builder.create_network(1 << int(library.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
+    parser = library.OnnxParser(network, logger(library))
+    if not parser.parse(graph):
+        reasons = "; ".join(parser.get_error(i).desc() for i in range(parser.num_errors))
+        raise WcnnError(f"TensorRT cannot parse the graph: {reasons}")
+
+    config = builder.create_builder_config()
+    profile = builder.create_optimization_profile()
+    profile.set_shape(INPUT_NAME, *((batch, 3, *size) for batch in options.batch))
+    if config.add_optimization_profile(profile) < 0:
+        raise WcnnError(f"TensorRT refuses the batches {options.batch} ({logged_errors(library)})")
+    # TF32 is on by default, and keeps 10 bits of an fp32 model's 23.
+    config.clear_flag(library.BuilderFlag.TF32)
+    if options.workspace_mib is not None:
+        config.set_memory_pool_limit(library.MemoryPoolType.WORKSPACE, options.workspace_mib << 20)
+
+    with _timing_cache(library, config, options), _monitor(library) as (monitor, stop):
+        config.progress_monitor = monitor
+        plan = builder.build_serialized_network(network, config)
+        if stop.is_set():
+            raise KeyboardInterrupt
+        if plan is None:
+            raise WcnnError(
+                f"TensorRT could not build the engine ({logged_errors(library)}); "
+                "try a smaller maximum --batch or a larger --workspace-mib"
+            )
+    return bytes(plan)
+
+
+@contextmanager
+def _timing_cache(library: Any, config: Any, options: ExportOptions) -> Iterator[None]:
+    if options.timing_cache is None:
+        yield
+        return
+    path = Path(options.timing_cache)
+    cache = config.create_timing_cache(path.read_bytes() if path.exists() else b"")
+    if cache is None or not config.set_timing_cache(cache, ignore_mismatch=False):
+        raise WcnnError(
+            f"{path}: not a timing cache of this TensorRT version and GPU "
+            f"({logged_errors(library)}); delete it, or name another file"
+        )
+    yield
+    write_atomic(path, bytes(config.get_timing_cache().serialize()))
+
+
+@contextmanager
+def _monitor(library: Any) -> Iterator[tuple[Any, threading.Event]]:
+    """Shows the builder's phases, and lets Ctrl-C end the build."""
+    console = Console(stderr=True)
+    bars = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+    )
+    tasks: dict[str, TaskID] = {}
+
+    class Monitor(library.IProgressMonitor):  # type: ignore[misc]
+        def __init__(self) -> None:
+            library.IProgressMonitor.__init__(self)
+
+        def phase_start(self, phase_name: str, parent_phase: str | None, num_steps: int) -> None:
+            tasks[phase_name] = bars.add_task(phase_name, total=num_steps)
+            if not parent_phase and not console.is_terminal:
+                say(f"TensorRT: {phase_name}")
+
+        def step_complete(self, phase_name: str, step: int) -> bool:
+            if phase_name in tasks:
+                bars.update(tasks[phase_name], completed=step + 1)
+            return not stop.is_set()
+
+        def phase_finish(self, phase_name: str) -> None:
+            if phase_name in tasks:
+                bars.remove_task(tasks.pop(phase_name))
+
+    with stop_requests() as stop:
+        if console.is_terminal:
+            bars.start()
+        try:
+            yield Monitor(), stop
+        finally:
+            if console.is_terminal:
+                bars.stop()

@@ -1,0 +1,38 @@
+"""Shorter wavelet filters: faster, and no longer exact."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from wcnn.errors import WcnnError
+from wcnn.nn.classifier import Classifier
+from wcnn.nn.gabor import CMod, RMax
+from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn_export.fold import inference_copy
+
+
+def trimmed(model: Classifier, taps: int) -> tuple[Classifier, float]:
+    """A copy with the central ``taps`` of each filter, and the least energy any packet keeps."""
+    copy = inference_copy(model)
+    if not isinstance(copy.gabor, CMod | RMax):
+        raise WcnnError(f"--taps: {model.spec.name} has no wavelet filters to trim")
+    block = copy.gabor.block
+    length = block.packets.bank().shape[1]
+    shortest = length - 2 * min(block.padding)
+    if taps % 2 or not shortest <= taps <= length:
+        raise WcnnError(
+            f"--taps {taps}: {model.spec.name} takes an even number from {shortest} to {length}"
+        )
+    packets = replace(block.packets, trim=(length - taps) // 2)
+    with torch.random.fork_rng(devices=[]):
+        copy.gabor.block = WaveletBlock(
+            packets,
+            stride=block.stride,
+            reach=block.reach,
+            analytic=block.analytic,
+            colour_mix=model.spec.colour_mix,
+        )
+    copy.gabor.block.load_state_dict(block.state_dict())
+    kept, whole = (np.sum(np.abs(p.kernels()) ** 2, axis=(1, 2)) for p in (packets, block.packets))
+    return copy.eval().requires_grad_(False), float((kept / whole).min())
