@@ -27,6 +27,8 @@ LOW_PASS: Real = np.array(
 )
 HIGH_PASS: Real = -((-1.0) ** np.arange(10)) * LOW_PASS[::-1]
 
+_NEIGHBOUR_CORRELATION = 0.95
+
 _FORWARD = (LOW_PASS, HIGH_PASS)
 _REVERSED = (LOW_PASS[::-1], HIGH_PASS[::-1])
 
@@ -49,6 +51,20 @@ def band_filters(depth: int) -> Complex:
     power = np.abs(np.fft.fft(filters, 1024)) ** 2
     is_negative = power[:, 513:].sum(axis=1) > power[:, 1:512].sum(axis=1)
     return np.where(is_negative[:, None], filters.conj(), filters)
+
+
+def shortened(filters: Complex, trim: int) -> Complex:
+    """The filters with ``trim`` fewer taps at each end that respond most alike to a photo.
+
+    Merely cutting the tails lets a band-pass filter see brightness, which dwarfs its own band.
+    So this is a least-squares fit, for rows whose neighbouring pixels are strongly correlated.
+    """
+    if not trim:
+        return filters
+    positions = np.arange(filters.shape[1])
+    covariance = _NEIGHBOUR_CORRELATION ** np.abs(positions[:, None] - positions)
+    kept = slice(trim, -trim)
+    return np.linalg.solve(covariance[kept, kept], covariance[kept] @ filters.T).T
 
 
 def _leaves(nodes: list[_Node], depth: int) -> Real:

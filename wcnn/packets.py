@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wcnn.filters import Complex, Real, band_filters
+from wcnn.filters import Complex, Real, band_filters, shortened
 
 Cell = tuple[int, int]
 
@@ -52,8 +52,7 @@ class PacketSet:
     def bank(self) -> Real:
         """The real 1-D filters that all packets share: Re φ[0], Im φ[0], Re φ[1], …"""
         used = 1 + max(max(x, y, -y - 1) for x, y in self.cells)
-        whole = band_filters(self.depth)[:used]
-        bands = whole[:, self.trim : whole.shape[1] - self.trim]
+        bands = shortened(band_filters(self.depth)[:used], self.trim)
         return np.stack([bands.real, bands.imag], axis=1).reshape(2 * used, -1)
 
     def coefficients(self) -> Complex:

@@ -13,7 +13,7 @@ from wcnn_export.fold import inference_copy
 
 
 def trimmed(model: Classifier, taps: int) -> tuple[Classifier, float]:
-    """A copy with the central ``taps`` of each filter, and the least energy any packet keeps."""
+    """A copy with filters of ``taps`` taps, and the least energy that any packet has in them."""
     copy = inference_copy(model)
     if not isinstance(copy.gabor, CMod | RMax):
         raise WcnnError(f"--taps: {model.spec.name} has no wavelet filters to trim")
@@ -34,5 +34,7 @@ def trimmed(model: Classifier, taps: int) -> tuple[Classifier, float]:
             colour_mix=model.spec.colour_mix,
         )
     copy.gabor.block.load_state_dict(block.state_dict())
-    kept, whole = (np.sum(np.abs(p.kernels()) ** 2, axis=(1, 2)) for p in (packets, block.packets))
-    return copy.eval().requires_grad_(False), float((kept / whole).min())
+    power = np.abs(block.packets.kernels()) ** 2
+    window = slice(packets.trim, length - packets.trim)
+    kept = power[:, window, window].sum(axis=(1, 2)) / power.sum(axis=(1, 2))
+    return copy.eval().requires_grad_(False), float(kept.min())

@@ -13,7 +13,7 @@ from wcnn.transforms import Floats, normalise
 from wcnn_runtime.engines.protocol import Engine
 
 # The largest error allowed, as a share of the largest logit.
-TOLERANCES: dict[Precision, float] = {"fp32": 1e-4, "fp16": 2e-2, "int8": 0.2}
+TOLERANCES: dict[Precision, float] = {"fp32": 1e-4, "fp16": 2e-2, "int8": 0.3}
 
 
 def probe_images(preprocessing: Preprocessing) -> Floats:

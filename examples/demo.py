@@ -1,0 +1,71 @@
+"""The whole job on generated textures: train a network and its twin, export, compare."""
+
+import shutil
+from pathlib import Path
+
+import click
+import numpy as np
+from PIL import Image
+
+import wcnn
+from wcnn.console import Command
+from wcnn.errors import WcnnError
+from wcnn_export import export_model
+from wcnn_runtime.cli.bench import bench
+from wcnn_training import TrainOptions, train
+
+MODELS = ("resnet18", "resnet18-cwcnn")
+SIDE = 32
+ANGLES = (0, 30, 60, 90, 120, 150)
+IMAGES_PER_CLASS = {"train": 250, "val": 30, "test": 60}
+_MARKER = ".wcnn-demo"
+
+
+def texture(angle: float, random: np.random.Generator) -> Image.Image:
+    """Noisy stripes near ``angle`` degrees, crossed by weaker ones at any angle."""
+    rows, cols = np.mgrid[:SIDE, :SIDE]
+    grey = np.zeros((SIDE, SIDE))
+    for degrees, contrast in (
+        (angle + random.uniform(-14, 14), random.uniform(35, 55)),
+        (random.uniform(0, 180), random.uniform(5, 35)),
+    ):
+        across = cols * np.sin(np.radians(degrees)) + rows * np.cos(np.radians(degrees))
+        grey += contrast * np.cos(random.uniform(0.9, 2.0) * across + random.uniform(0, 2 * np.pi))
+    pixels = grey[..., None] + random.uniform(100, 155, 3) + random.normal(0, 12, (SIDE, SIDE, 3))
+    return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
+
+
+def write_textures(root: Path) -> None:
+    random = np.random.default_rng(0)
+    for split, count in IMAGES_PER_CLASS.items():
+        for angle in ANGLES:
+            # Training mirrors its images, so a tilt to the left and to the right are one class.
+            folder = root / split / f"tilt {min(angle, 180 - angle)}°"
+            folder.mkdir(parents=True, exist_ok=True)
+            for number in range(count * (2 if angle % 90 == 0 else 1) // 2):
+                texture(angle, random).save(folder / f"{angle}-{number}.png")
+
+
+@click.command(cls=Command)
+@click.option("--out", type=click.Path(path_type=Path), default="runs/demo", show_default=True)
+def demo(out: Path) -> None:
+    """Run the demo, replacing an earlier one."""
+    if (out / _MARKER).exists():
+        shutil.rmtree(out)
+    elif out.exists() and any(out.iterdir()):
+        raise WcnnError(f"{out}: holds something other than a demo; choose another --out")
+    out.mkdir(parents=True, exist_ok=True)
+    (out / _MARKER).touch()
+    data = out / "textures"
+    write_textures(data)
+    for name in MODELS:
+        options = TrainOptions(model=name, data=data, out=out / name, epochs=9, batch_size=40, lr=0.01, lr_step=6)
+        export_model(wcnn.load(train(options)), out / f"{name}.onnx")
+    arguments = [str(out / f"{name}.onnx") for name in MODELS]
+    arguments += ["--data", str(data), "--batch", "1,8,32"]
+    arguments += ["--json", str(out / "results.json"), "--html", str(out / "report.html")]
+    bench(arguments, standalone_mode=False)
+
+
+if __name__ == "__main__":
+    demo()
