@@ -1,0 +1,107 @@
+import csv
+import io
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from wcnn import WcnnError
+from wcnn.datasets import LabelledImages
+from wcnn.label_files import read_label_file
+
+FILES = ("a.JPEG", "my photo (1).jpg", "sub/é.png")
+LABELS = ("cat", "sea lion", "émeu")
+
+
+def parse(folder, content, files=FILES):
+    path = folder / "labels.txt"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_label_file(path, Path("val"), files)
+
+
+@given(
+    separator=st.sampled_from([",", ";", "\t", " ", ", ", "   "]),
+    header=st.booleans(),
+    title=st.sampled_from([None, "Validation labels, 2012", "# exported", "sep=;"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    blanks=st.booleans(),
+    swapped=st.booleans(),
+    order=st.permutations(range(3)),
+)
+def test_forms_in_which_people_save(
+    tmp_path_factory, separator, header, title, newline, encoding, blanks, swapped, order
+):
+    rows = [("path", "class")] * header + [(FILES[k], LABELS[k]) for k in order]
+    lines = [separator.join(row[::-1] if swapped else row) for row in rows]
+    if blanks:
+        lines = [line for row in lines for line in (row, separator, "")]
+    text = newline.join([title] * bool(title) + lines)
+    assert parse(tmp_path_factory.mktemp("labels"), text.encode(encoding)) == LABELS
+
+
+@given(
+    labels=st.lists(
+        st.text("ab ,;\"'=<猫", min_size=1).map(str.strip).filter(bool), min_size=3, max_size=3
+    ),
+    separator=st.sampled_from(",;\t"),
+)
+def test_what_a_csv_writer_wrote_comes_back(tmp_path_factory, labels, separator):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator).writerows(zip(FILES, labels, strict=True))
+    assert parse(tmp_path_factory.mktemp("labels"), text.getvalue()) == tuple(labels)
+
+
+@given(
+    st.binary(max_size=60) | st.text('a.JPEG,;" \n\t\0x', max_size=60).map(lambda t: "a.JPEG" + t)
+)
+def test_any_content_is_read_or_refused(tmp_path_factory, content):
+    with suppress(WcnnError):
+        (label,) = parse(tmp_path_factory.mktemp("labels"), content, FILES[:1])
+        assert label
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("val/a.JPEG,x\nC:\\data\\val\\b.JPEG,y", ("x", "y")),
+        (",file,label\n0,a.JPEG,x\n1,b.JPEG,y", ("x", "y")),
+        ("a.JPEG,x,,\nb.JPEG,y,,", ("x", "y")),
+        ("a.JPEG,3.0\nb.JPEG,07", ("3", "07")),
+        (
+            "ImageId,PredictionString\na,n01440764 1 2 3 4 \nb,n01443537 1 2 3 4 n01443537 5 6 7 8",
+            ("n01440764", "n01443537"),
+        ),
+    ],
+)
+def test_other_layouts(tmp_path, text, expected):
+    assert parse(tmp_path, text, ("a.JPEG", "b.JPEG")) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("gone.JPEG,x\na.JPEG,x\nb.JPEG,y", "line 1: 'gone.JPEG' is not an image"),
+        ("a.JPEG,x", "no class for 1 of the images in val, such as 'b.JPEG'"),
+        ("a.JPEG,x\nb.JPEG,", "line 2: 'b.JPEG' has no class"),
+        ("a.JPEG,x\nb.JPEG,y\na.JPEG,z", "line 3: 'a.JPEG' already has the class 'x'"),
+        ("a.JPEG,x,1\nb.JPEG,y,2", "cannot tell which"),
+        ("490\n361", "no line names an image"),
+    ],
+)
+def test_faults_name_the_line(tmp_path, text, words):
+    with pytest.raises(WcnnError, match=words):
+        parse(tmp_path, text, ("a.JPEG", "b.JPEG"))
+
+
+def test_numbers_are_positions_from_zero():
+    def targets(labels):
+        return (
+            LabelledImages(Path("val"), FILES, labels, Path("l.txt")).targets(LABELS, "m").tolist()
+        )
+
+    assert targets(("2", "0", "1")) == [2, 0, 1]
+    with pytest.raises(WcnnError, match="does not know the class '3'"):
+        targets(("1", "2", "3"))

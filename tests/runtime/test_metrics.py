@@ -1,0 +1,130 @@
+"""Each metric against a case worked out on paper."""
+
+import math
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.support import noise_image
+from wcnn import Preprocessing
+from wcnn.spec import parse_name
+from wcnn_runtime.engines.protocol import Timing
+from wcnn_runtime.intervals import StreamingMeans, from_replicates, proportion
+from wcnn_runtime.metrics import flip_rates, image_statistics, in_top, kl_divergence
+from wcnn_runtime.paper_cost import paper_cost
+from wcnn_runtime.timing import time_interleaved
+from wcnn_runtime.views import ViewPlan
+
+RAW = {"mean": (0, 0, 0), "std": (1 / 255,) * 3}
+
+
+def test_top_k_with_ties():
+    scores = np.array([[3.0, 2, 1], [3, 2, 1], [1, 1, 1], [1, 1, 1]])
+    targets = np.array([0, 1, 0, 2])
+    assert in_top(scores, targets, 1).tolist() == [1, 0, 1, 0]
+    assert in_top(scores, targets, 2).tolist() == [1, 1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("answers", "rate"),
+    [
+        ([7, 7, 7, 7, 7], 0),
+        ([0, 0, 0, 0, 1], (1 / 3 + 1) / 2),  # one of three pairs at 1 px, and the pair at 2 px
+        ([0, 0, 1, 0, 0], (2 / 3 + 0) / 2),
+        ([0, 1, 0, 1, 0], 0),  # only whole-pixel distances count
+    ],
+)
+def test_flip_rate(answers, rate):
+    assert flip_rates(np.array(answers)) == pytest.approx(rate)
+
+
+def test_kl_goes_from_the_unshifted_window():
+    expected = 0.5 * math.log(0.5 / 0.9) + 0.5 * math.log(0.5 / 0.1)
+    assert kl_divergence(np.log([0.5, 0.5]), np.log([0.9, 0.1])) == pytest.approx(expected)
+    plan = ViewPlan(max_shift=1, ten_crop=False)
+    log_p = np.log(np.full((1, plan.count, 2), 0.5))
+    log_p[0, plan.shifts[1, 2]] = np.log([0.9, 0.1])
+    curves = image_statistics(log_p, np.array([0]), plan)["kl"][0]
+    np.testing.assert_allclose(curves, [[0, 0, 0], [0, 0, expected], [0, 0, 0]])
+
+
+def test_ten_crops_average_probabilities_and_consistency_compares_two_crops():
+    plan = ViewPlan(max_shift=1, ten_crop=True)
+    first = np.full((1, plan.count), 0.6)
+    first[0, -1] = 1e-9  # would outweigh the other nine in an average of logits
+    first[0, plan.CENTRE] = first[0, 1] = 0.2
+    statistics = image_statistics(
+        np.log(np.stack([first, 1 - first], axis=-1)), np.array([0]), plan
+    )
+    assert [statistics[name][0] for name in ("top1", "ten_crop_top1", "consistency")] == [0, 1, 0]
+
+
+def test_windows_move_by_half_pixels_in_their_direction():
+    rows, cols = np.mgrid[:40, :40]
+    ramp = Image.fromarray(np.dstack([4 * cols, 4 * rows, rows]).astype(np.uint8))
+    plan = ViewPlan(max_shift=4, ten_crop=False)
+    views = np.stack(plan.render(ramp, Preprocessing(size=(16, 16), **RAW), (0, 0)))
+    moved = views[plan.shifts][..., :2, 8, 8] - views[plan.UNSHIFTED, :2, 8, 8]
+    step = 4 * np.arange(9)  # half a pixel of the window is one of the picture
+    expected = [np.c_[step, 0 * step], np.c_[0 * step, step], np.c_[step, step]]
+    np.testing.assert_allclose(moved, expected, atol=1e-3)
+
+
+def test_ten_crops_are_corners_centre_and_mirrors():
+    image, plan = noise_image(size=(36, 36)), ViewPlan(max_shift=1, ten_crop=True)
+    crops = np.stack(plan.render(image, Preprocessing(size=(32, 32), **RAW), (0, 0)))[
+        plan.ten_crops
+    ]
+    planes = np.asarray(image).transpose(2, 0, 1)
+    expected = np.stack(
+        [planes[:, y : y + 32, x : x + 32] for y, x in [(0, 0), (0, 4), (4, 0), (4, 4), (2, 2)]]
+    )
+    np.testing.assert_allclose(crops, np.concatenate([expected, expected[..., ::-1]]), atol=1e-3)
+
+
+def test_wilson_interval():
+    assert (proportion(0.5, 100).low, proportion(0.5, 100).high) == pytest.approx(
+        (0.4038, 0.5962), abs=1e-4
+    )
+    assert (proportion(0, 10).low, proportion(0, 10).high) == pytest.approx((0, 0.2775), abs=1e-4)
+
+
+def test_the_streaming_bootstrap_has_the_textbook_width_however_it_is_fed():
+    values = np.random.default_rng(1).normal(5, 2, 900)
+    whole, pieces = StreamingMeans(0), StreamingMeans(0)
+    whole.add({"x": values})
+    for part in np.array_split(values, 7):
+        pieces.add({"x": part})
+    np.testing.assert_allclose(pieces["x"], whole["x"])
+    estimate = from_replicates(whole["x"])
+    assert estimate.value == pytest.approx(values.mean())
+    assert estimate.high - estimate.low == pytest.approx(2 * 1.96 * values.std() / 30, rel=0.1)
+
+
+def test_interleaving_cancels_drift():
+    clock = iter(range(10**9))
+
+    def timer(cost):
+        return lambda: Timing(cost * (1 + next(clock) / 1e6))
+
+    first, second = time_interleaved([timer(2), timer(3)], runs=40)
+    assert first.compute.size == 40
+    assert first.with_transfers is None
+    assert second.ratio_to(first).value == pytest.approx(1.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "flops", "memory"),
+    [
+        ("resnet18", 1.0, 1.0),
+        ("alexnet-blur", 4.0, 4.7),
+        ("alexnet-cwcnn", 0.5, 0.6),
+        ("resnet34-blur", 1.0, 1.9),
+        ("resnet34-adaptive", 2.1, 2.1),  # the paper's table prints 2.0; its formula gives 93/44
+        ("resnet34-cwcnn", 0.5, 0.4),
+    ],
+)
+def test_the_papers_cost_table(name, flops, memory):
+    cost = paper_cost(parse_name(name))
+    assert (round(cost.flops, 1), round(cost.training_memory, 1)) == (flops, memory)

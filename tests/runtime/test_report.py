@@ -1,0 +1,70 @@
+import os
+import shutil
+
+import msgspec
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests.support import succeeds
+from tests.toy_models import colour_model, jumpy_model
+from wcnn_runtime import BenchOptions, benchmark, save_results
+from wcnn_runtime.cli.bench import bench
+
+CLASSES = ("<b>a&b<b>", "=1+1", '"><img src=x onerror=alert(1)>')
+MODEL_NAME = "<i>$x^$ {{7*7}}"
+
+
+@pytest.fixture(scope="module")
+def report(colours, tmp_path_factory):
+    """A page rebuilt from the saved results of two machines."""
+    folder = tmp_path_factory.mktemp("report")
+    for colour, name in zip(("red", "green", "blue"), CLASSES, strict=True):
+        shutil.copytree(colours / "train" / colour, folder / "data" / name)
+    models = [
+        jumpy_model(folder / f"{MODEL_NAME}.onnx", classes=CLASSES),
+        colour_model(folder / "steady.onnx", classes=CLASSES),
+    ]
+    here = benchmark(
+        models, BenchOptions(data=folder / "data", batches=(1, 8), runs=10, examples=21)
+    )
+    machine = msgspec.structs.replace(here.machine, cpu="</b>another machine", gpu=None)
+    save_results(here, folder / "a.json")
+    save_results(msgspec.structs.replace(here, machine=machine), folder / "b.json")
+    succeeds(bench, folder / "a.json", folder / "b.json", "--html", folder / "report.html")
+    return folder / "report.html"
+
+
+def test_users_text_is_escaped(report):
+    page = report.read_text()
+    assert "&lt;b&gt;a&amp;b&lt;b&gt;" in page
+    assert "&lt;/b&gt;another machine" in page
+    assert not any(markup in page for markup in ("<b>", "</b>", "<i>", "<img src=x", "<script"))
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_in_a_browser(report, width):
+    chromium = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if chromium is None:
+        assert not os.environ.get("CI"), "CI must install Chromium"
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        page = browser.new_page(viewport={"width": width, "height": 800})
+        messages, requests = [], []
+        page.on("console", lambda message: messages.append(message.text))
+        page.on("pageerror", lambda error: messages.append(error.message))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+
+        assert messages == []
+        assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+        verdict = page.locator(".finding").first
+        assert f"steady is steadier than {MODEL_NAME}; it is more accurate." in verdict.inner_text()
+        assert verdict.bounding_box()["y"] < page.locator("table").first.bounding_box()["y"]
+        assert all(name in page.inner_text("body") for name in CLASSES)
+        assert page.locator(".charts img").count() == 2 * 5
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        browser.close()
