@@ -1,3 +1,6 @@
+import os
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -66,3 +69,22 @@ def twin_onnx(twin_checkpoint):
     path = twin_checkpoint.with_name("twin.onnx")
     export_model(wcnn.load(twin_checkpoint), path, ExportOptions(form="separable", device="cpu"))
     return path
+
+
+@pytest.fixture
+def rtx():
+    assert not os.environ.get("CI") or find_spec("tensorrt_rtx"), "CI must build real engines"
+    return pytest.importorskip(
+        "tensorrt_rtx", reason="TensorRT for RTX has no build for this system"
+    )
+
+
+@pytest.fixture
+def fake_cuda(monkeypatch, no_gpu):
+    pytest.importorskip("cuda.bindings.runtime")
+    from tests.fake_device import FakeCuda
+
+    fake = FakeCuda()
+    monkeypatch.setattr("wcnn_runtime.engines.cuda.bindings", lambda: fake)
+    yield fake
+    assert fake.live == {}, "GPU resources were left behind"

@@ -31,5 +31,8 @@ def choose_form(model: Classifier, card: ModelCard, target: Target) -> tuple[Ste
             timers.append(engine.timer(noise_images(batch, size)))
         separable, dense = time_interleaved(timers, _RUNS, "Timing the forms")
     ratio = dense.ratio_to(separable)
-    reason = f"the dense stem took {ratio.value:.2f}× the separable one's time on {engine.info.provider} at batch {batch}"
+    reason = (
+        f"the dense stem took {ratio.value:.2f}× the separable one's time "
+        f"on {engine.info.provider} at batch {batch}"
+    )
     return ("dense" if ratio.high < 1 else "separable"), reason

@@ -58,6 +58,8 @@ def export_model(
         say(f"Wrote {path}" + (f" and {sidecar_path(path).name}" if artifact.sidecar else ""))
     if triton is not None:
         triton.write_config()
+        if artifact.sidecar is not None:
+            say(f"Triton must run the same TensorRT, {artifact.sidecar.library_version}.")
     return card
 
 
@@ -104,7 +106,8 @@ def _make(
         with target.open(built) as engine:
             error = reference.check(engine, options.precision)
     say(
-        f"Verified on {engine.info.provider}: logits within {error:.1e} of PyTorch's, relative to the largest."
+        f"Verified on {engine.info.provider}: "
+        f"logits within {error:.1e} of PyTorch's, relative to the largest."
     )
     if not target.can_run:
         say("That was the ONNX graph. The engine built from it has not run, for lack of a GPU.")

@@ -9,6 +9,7 @@ import msgspec
 import onnx
 
 from wcnn.card import ModelCard
+from wcnn.errors import WcnnError
 from wcnn_export.options import ExportOptions
 from wcnn_export.tensorrt_builder import build_plan
 from wcnn_runtime.engines.cuda import Gpu, find_gpu, require_gpu
@@ -18,7 +19,7 @@ from wcnn_runtime.engines.opening import choose_provider
 from wcnn_runtime.engines.protocol import Engine
 from wcnn_runtime.engines.sidecar import Sidecar
 from wcnn_runtime.engines.tensorrt_engine import TensorRtEngine
-from wcnn_runtime.engines.tensorrt_library import Flavour, load_library
+from wcnn_runtime.engines.tensorrt_library import TURING, Flavour, load_library, rtx_supports
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class Target:
             self._gpu = require_gpu("--device cuda", "drop it: --engine trt-rtx builds without one")
         elif options.device == "auto":
             self._gpu = find_gpu()
+        if self._flavour == "trt-rtx" and self._gpu is not None:
+            _check_rtx_gpu(self._gpu, options)
         self._library = load_library(self._flavour)
 
     @property
@@ -63,8 +66,11 @@ class Target:
         graph = proto.SerializeToString()
         if self._flavour is None:
             return Artifact(graph)
-        plan = build_plan(self._library, graph, card.preprocessing.size, self.options)
-        tied_to = self._gpu if self._flavour == "trt" else None
+        is_turing = self._gpu is not None and self._gpu.compute_capability == TURING
+        for_turing = is_turing and self._flavour == "trt-rtx"
+        size = card.preprocessing.size
+        plan = build_plan(self._library, graph, size, self.options, for_turing=for_turing)
+        tied_to = self._gpu if self._flavour == "trt" or for_turing else None
         least, best, most = self.options.batch
         sidecar = Sidecar(
             flavour=self._flavour,
@@ -86,3 +92,11 @@ class Target:
         path = next(self._names)
         path.write_bytes(artifact.data)
         return OnnxEngine(path, provider or self._provider)
+
+
+def _check_rtx_gpu(gpu: Gpu, options: ExportOptions) -> None:
+    remedy = "use --engine trt, or --device cpu to build for another machine"
+    if not rtx_supports(gpu.compute_capability):
+        raise WcnnError(f"TensorRT for RTX does not run on {gpu.name}; {remedy}")
+    if gpu.compute_capability == TURING and options.precision != "fp16":
+        raise WcnnError(f"TensorRT for RTX needs --precision fp16 on {gpu.name}; or {remedy}")

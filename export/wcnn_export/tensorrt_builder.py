@@ -21,8 +21,16 @@ from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
 from wcnn_runtime.engines.tensorrt_library import logged_errors, logger
 
 
-def build_plan(library: Any, graph: bytes, size: tuple[int, int], options: ExportOptions) -> bytes:
+def build_plan(
+    library: Any,
+    graph: bytes,
+    size: tuple[int, int],
+    options: ExportOptions,
+    *,
+    for_turing: bool = False,
+) -> bytes:
     """A serialized engine for the ONNX ``graph``."""
+    logger(library).errors.clear()
     builder = library.Builder(logger(library))
     network = builder.create_network(1 << int(library.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = library.OnnxParser(network, logger(library))
@@ -37,6 +45,10 @@ def build_plan(library: Any, graph: bytes, size: tuple[int, int], options: Expor
         raise WcnnError(f"TensorRT refuses the batches {options.batch} ({logged_errors(library)})")
     # TF32 is on by default, and keeps 10 bits of an fp32 model's 23.
     config.clear_flag(library.BuilderFlag.TF32)
+    if for_turing:  # which TensorRT for RTX leaves out unless asked
+        config.num_compute_capabilities = 1
+        if not config.set_compute_capability(library.ComputeCapability.SM75, 0):
+            raise WcnnError(f"TensorRT cannot build for this GPU ({logged_errors(library)})")
     if options.workspace_mib is not None:
         config.set_memory_pool_limit(library.MemoryPoolType.WORKSPACE, options.workspace_mib << 20)
 

@@ -128,6 +128,7 @@ def _open(path: Path, options: BenchOptions) -> Engine:
         threads=options.threads,
         cuda_graphs=options.cuda_graphs,
         input_size=options.input_size,
+        max_batch=max(options.batches),
     )
 
 
@@ -148,6 +149,7 @@ def _measure_speeds(engines: Sequence[Engine], options: BenchOptions) -> list[li
             threads=options.threads,
             cuda_graphs=options.cuda_graphs,
             input_size=options.input_size,
+            max_batch=max(options.batches),
             gpu_bus_id=gpu.pci_bus_id if gpu else None,
         )
         peaks.append(measure_peaks(engine.info.path, options.batches, request))

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import msgspec
 import psutil
 
 from wcnn.console import install_hint
-from wcnn.errors import WcnnError, brief
+from wcnn.errors import WcnnError
+from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH
 from wcnn_runtime.engines.opening import open_engine
 from wcnn_runtime.engines.protocol import Device, GpuProvider
 from wcnn_runtime.timing import noise_images
@@ -26,6 +27,7 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     threads: int | None = None
     cuda_graphs: bool = False
     input_size: tuple[int, int] | None = None
+    max_batch: int = DEFAULT_MAX_BATCH
     gpu_bus_id: str | None = None
 
 
@@ -37,7 +39,7 @@ class Peak(msgspec.Struct, frozen=True):
 def measure_peaks(path: Path, batches: Sequence[int], request: Request) -> dict[int, Peak]:
     """For each batch size, the peak of a fresh process that has run it and all smaller ones."""
     ascending = sorted(set(batches))
-    command = [sys.executable, "-P", "-c", f"from {__name__} import probe; probe()", path]
+    command = [sys.executable, "-P", "-c", f"from {__name__} import probe; probe()", str(path)]
     child = subprocess.run(
         command, input=msgspec.json.encode((ascending, request)), capture_output=True, check=False
     )
@@ -84,30 +86,33 @@ def peak_host_mib() -> float:
 
 
 @contextmanager
-def gpu_memory_meter(bus_id: str) -> Iterator[Callable[[], float]]:
+def gpu_memory_meter(bus_id: str) -> Iterator[Callable[[], float | None]]:
     """Yield a function that gives the GPU memory this process holds, CUDA context included.
 
     Engines keep what they allocate until they close, so after a run this is their peak.
+    It gives ``None`` where NVML will not tell, as in MIG containers and with unified memory.
     """
     try:
         import pynvml
     except ImportError as error:
         raise WcnnError(f"nvidia-ml-py is not installed; {install_hint('gpu')}") from error
-    try:
-        pynvml.nvmlInit()
-        try:
+    device = before = None
+    with ExitStack() as stack:
+        with suppress(pynvml.NVMLError):
+            pynvml.nvmlInit()
+            stack.callback(pynvml.nvmlShutdown)
             device = pynvml.nvmlDeviceGetHandleByPciBusId(bus_id)
             before = pynvml.nvmlDeviceGetMemoryInfo(device).used
-            yield lambda: _held_bytes(pynvml, device, before) / _MIB
-        finally:
-            pynvml.nvmlShutdown()
-    except pynvml.NVMLError as error:
-        raise WcnnError(f"NVML cannot read the GPU's memory: {brief(error)}") from error
+        yield lambda: None if device is None else _held_mib(pynvml, device, before)
 
 
-def _held_bytes(nvml: Any, device: Any, before: int) -> int:
-    for process in nvml.nvmlDeviceGetComputeRunningProcesses(device):
-        if process.pid == os.getpid() and process.usedGpuMemory is not None:
-            return process.usedGpuMemory
+def _held_mib(nvml: Any, device: Any, before: int | None) -> float | None:
+    with suppress(nvml.NVMLError):
+        for process in nvml.nvmlDeviceGetComputeRunningProcesses(device):
+            if process.pid == os.getpid() and process.usedGpuMemory is not None:
+                return process.usedGpuMemory / _MIB
     # Containers and Windows hide the process: take the growth of the whole device instead.
-    return max(0, nvml.nvmlDeviceGetMemoryInfo(device).used - before)
+    with suppress(nvml.NVMLError):
+        if before is not None:
+            return max(0, nvml.nvmlDeviceGetMemoryInfo(device).used - before) / _MIB
+    return None

@@ -2,7 +2,8 @@
 
 import math
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from wcnn.images import load_image
 from wcnn.transforms import RESAMPLING, Pixels, centre_crop, normalise
 
 _CROP_AREA = (0.08, 1.0)
-_CROP_ASPECT = (3 / 4, 4 / 3)
+_CROP_ASPECT = 4 / 3
 _CROP_TRIES = 10
 
 
@@ -37,7 +38,7 @@ def random_crop(
     """
     for _ in range(_CROP_TRIES):
         area = image.width * image.height * random.uniform(*_CROP_AREA)
-        aspect = math.exp(random.uniform(*map(math.log, _CROP_ASPECT)))
+        aspect = math.exp(random.uniform(-1, 1) * math.log(_CROP_ASPECT))
         width, height = round(math.sqrt(area * aspect)), round(math.sqrt(area / aspect))
         if 0 < width <= image.width and 0 < height <= image.height:
             left = int(random.integers(image.width - width + 1))
@@ -77,10 +78,11 @@ class BatchReader(Dataset[Batch | BadImageError]):
         random = np.random.default_rng([*self.augment_seed, 1 + position])
         return random_crop(image, self.preprocessing, random)
 
+    @contextmanager
     def load(
         self, batches: list[Indices], workers: int, pin: bool
-    ) -> Iterable[Batch | BadImageError]:
-        return DataLoader(
+    ) -> Iterator[Iterator[Batch | BadImageError]]:
+        loader = DataLoader(
             self,
             sampler=batches,
             batch_size=None,
@@ -88,6 +90,14 @@ class BatchReader(Dataset[Batch | BadImageError]):
             pin_memory=pin,
             worker_init_fn=_leave_signals_to_the_trainer,
         )
+        stream = iter(loader)
+        try:
+            yield stream
+        finally:
+            # Workers ignore the SIGTERM with which Python would end them at exit, and a
+            # traceback can keep them alive until then. torch has no public way to stop them.
+            if workers:
+                stream._shutdown_workers()  # type: ignore[attr-defined]
 
 
 def _leave_signals_to_the_trainer(_worker: int) -> None:

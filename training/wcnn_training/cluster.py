@@ -70,10 +70,9 @@ def join_cluster(requested: str) -> Iterator[Cluster]:
         dist.init_process_group("nccl", device_id=device)
     else:
         dist.init_process_group("gloo")
-    try:
-        yield Cluster(device, dist.get_rank(), dist.get_world_size())
-    finally:
-        dist.destroy_process_group()
+    yield Cluster(device, dist.get_rank(), dist.get_world_size())
+    # Only on success: after a failure NCCL would wait here for peers that wait for us.
+    dist.destroy_process_group()
 
 
 def _device(requested: str) -> torch.device:

@@ -55,7 +55,8 @@ def summary(model: Classifier) -> list[str]:
             f"of the {has_choice.sum()} channels with a choice, "
             f"{(shares[has_choice] >= _SINGLE_PACKET_SHARE).sum()} put at least "
             f"{_SINGLE_PACKET_SHARE:.0%} of their weight on one packet. The largest packet has "
-            f"{shares[has_choice].mean():.0%} on average; the penalty is {model.penalty().item():.4f}."
+            f"{shares[has_choice].mean():.0%} on average; "
+            f"the penalty is {model.penalty().item():.4f}."
         )
     return [
         f"{heading}, {block.channels} Gabor channels from {len(block.packets.cells)} packets.",
@@ -80,7 +81,9 @@ def draw(model: Classifier, path: Path) -> None:
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     for row, (title, group) in enumerate(groups):
         part = ", real part" if np.iscomplexobj(group) else ""
-        _mosaic(figure.add_subplot(grid[row, 0]), 0.5 + _unit(group.real) / 2, f"{title}: kernels{part}")
+        _mosaic(
+            figure.add_subplot(grid[row, 0]), 0.5 + _unit(group.real) / 2, f"{title}: kernels{part}"
+        )
         spectra = np.fft.fftshift(np.fft.fft2(group, (_SPECTRUM_SIDE,) * 2), axes=(2, 3))
         magnitudes = _unit(np.linalg.norm(spectra, axis=1, keepdims=True)).repeat(3, axis=1)
         _mosaic(figure.add_subplot(grid[row, 1]), magnitudes, f"{title}: spectra, from −π to π")

@@ -11,7 +11,12 @@ from wcnn.files import check_output
 
 @click.command(cls=Command)
 @click.argument("checkpoint", type=click.Path(path_type=Path))
-@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="A .png, .svg or .pdf file. Default: the checkpoint's name with .png.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A .png, .svg or .pdf file. Default: the checkpoint's name with .png.",
+)
 def inspect(checkpoint: Path, out: Path | None) -> None:
     """Draw the first layer's kernels and their spectra, and show the feature mix's sparsity."""
     model = wcnn.load(checkpoint)

@@ -53,7 +53,7 @@ class Learner:
 
     @torch.no_grad()
     def score(self, batch: Batch) -> Tensor:
-        """As ``step``, in full precision and without learning."""
+        """As ``step``, without autocast and without learning."""
         images, targets = self._to_device(batch)
         return _scores(self.model.eval()(images), targets)
 

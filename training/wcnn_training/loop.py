@@ -4,8 +4,8 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -93,7 +93,9 @@ class _Run:
         count, settings = len(self.plan.train.images), self.settings
         return epoch_batches(count, settings.batch_size, settings.seed, epoch, self.cluster.size)
 
-    def _load(self, reader: BatchReader, batches: list[Indices]) -> Iterable[Batch | BadImageError]:
+    def _load(
+        self, reader: BatchReader, batches: list[Indices]
+    ) -> AbstractContextManager[Iterator[Batch | BadImageError]]:
         on_gpu = self.cluster.device.type == "cuda"
         workers = self.options.workers
         if workers is None:  # on the CPU, workers would only take cores from the network
@@ -107,26 +109,27 @@ class _Run:
         shares = [batch[cluster.rank :: cluster.size] for batch in batches]
         reader = replace(self.plan.train, augment_seed=(self.settings.seed, epoch))
         clock = time.monotonic()
-        for whole, batch in zip(batches, self._load(reader, shares), strict=True):
-            batch = self._agree_to_go_on(batch)
-            # Dropout draws from this, so no generator state has to be saved.
-            key = [self.settings.seed, epoch, sums.steps, 1 + cluster.rank]
-            torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
-            # Gradients are averaged over processes, whose shares of a batch may differ by one.
-            weight = len(batch.targets) * cluster.size / len(whole)
-            loss, correct = cluster.total(
-                self.learner.step(batch, self.settings.rate(epoch), weight)
-            )
-            if not math.isfinite(loss):
-                raise self._diverged("the loss is")
-            now = time.monotonic()
-            sums.steps += 1
-            sums.images += len(whole)
-            sums.loss += loss
-            sums.correct += correct
-            sums.seconds += now - clock
-            clock = now
-            advance(1)
+        with self._load(reader, shares) as stream:
+            for whole, batch in zip(batches, stream, strict=True):
+                self._step(epoch, self._agree_to_go_on(batch), len(whole))
+                sums.seconds += time.monotonic() - clock
+                clock = time.monotonic()
+                advance(1)
+
+    def _step(self, epoch: int, share: Batch, batch_size: int) -> None:
+        cluster, sums = self.cluster, self.state.progress
+        # Dropout draws from this, so no generator state has to be saved.
+        key = [self.settings.seed, epoch, sums.steps, 1 + cluster.rank]
+        torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        # Gradients are averaged over processes, whose shares of a batch may differ by one.
+        weight = len(share.targets) * cluster.size / batch_size
+        loss, correct = cluster.total(self.learner.step(share, self.settings.rate(epoch), weight))
+        if not math.isfinite(loss):
+            raise self._diverged("the loss is")
+        sums.steps += 1
+        sums.images += batch_size
+        sums.loss += loss
+        sums.correct += correct
 
     def _agree_to_go_on(self, batch: Batch | BadImageError) -> Batch:
         """Before each step, all processes decide as one whether to save and whether to stop."""
@@ -151,13 +154,15 @@ class _Run:
         mine = np.arange(cluster.rank, len(self.plan.val.images), cluster.size)
         batches = [mine[start : start + size] for start in range(0, len(mine), size)]
         scores, seen, error = np.zeros(2), 0, None
-        for batch in self._load(self.plan.val, batches):
-            if isinstance(batch, BadImageError):
-                error = batch
-            if isinstance(batch, BadImageError) or self.stop.is_set():
-                break
-            scores += self.learner.score(batch).tolist()
-            seen += len(batch.targets)
+        with self._load(self.plan.val, batches) as stream:
+            for batch in stream:
+                if isinstance(batch, BadImageError):
+                    error = batch
+                    break
+                if self.stop.is_set():
+                    break
+                scores += self.learner.score(batch).tolist()
+                seen += len(batch.targets)
         loss, correct, images, failed = cluster.total([*scores, seen, error is not None])
         if images < len(self.plan.val.images):
             self._save()

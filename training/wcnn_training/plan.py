@@ -14,7 +14,7 @@ from wcnn_training.batches import BatchReader
 from wcnn_training.cluster import Cluster
 from wcnn_training.options import TrainOptions
 from wcnn_training.recipes import RECIPES, new_settings, recipe_for, resumed_settings
-from wcnn_training.run_folder import RunFolder, RunState
+from wcnn_training.run_folder import EpochProgress, RunFolder, RunState
 from wcnn_training.splits import Splits, read_splits
 
 
@@ -46,6 +46,10 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
     else:
         card = checkpoint.card
         _check_same_job(options, card, state, splits)
+        if state.data_fingerprint != splits.fingerprint():
+            state.data_fingerprint = splits.fingerprint()
+            # The epoch in hand was shuffled from the old list, so it starts again.
+            state.progress = EpochProgress()
         state.settings = resumed_settings(options, card.spec, state.settings, state.epochs_begun)
 
     parts = splits.held_out(RECIPES[state.settings.recipe].held_out)
@@ -105,5 +109,3 @@ def _check_same_job(
             f"{options.out}: the list of images in {options.data} has changed since the last "
             f"checkpoint; restore it, give --skip-bad to go on with the readable ones, or {remedy}"
         )
-    if state.data_fingerprint != splits.fingerprint():
-        state.data_fingerprint = splits.fingerprint()

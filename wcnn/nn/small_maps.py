@@ -17,7 +17,7 @@ class Conv3x3(nn.Conv2d):
 
     def forward(self, input: Tensor) -> Tensor:
         height, width = input.shape[-2:]
-        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
         if is_traced or not input.is_cpu or max(height, width) > 2:
             return super().forward(input)
         pixels = input.permute(0, 2, 3, 1).flatten(1)

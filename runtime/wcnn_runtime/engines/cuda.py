@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,7 +92,7 @@ class Stream:
         pinned = call("cudaMallocHost", 4 * count)
         self._owned.callback(call, "cudaFreeHost", pinned)
         memory = (ctypes.c_float * count).from_address(int(pinned))
-        return Buffer(np.frombuffer(memory, dtype=np.float32).reshape(shape), int(device))
+        return Buffer(np.ctypeslib.as_array(memory).reshape(shape), int(device))
 
     def upload(self, buffer: Buffer, rows: int) -> None:
         kind = bindings().cudaMemcpyKind.cudaMemcpyHostToDevice
@@ -124,13 +124,18 @@ class Stream:
         self.drop_graph()
         mode = bindings().cudaStreamCaptureMode.cudaStreamCaptureModeThreadLocal
         call("cudaStreamBeginCapture", self._stream, mode)
-        with ExitStack() as scope:
-            try:
-                work()
-            finally:  # a stream left in capture mode is unusable
-                graph = call("cudaStreamEndCapture", self._stream)
-                scope.callback(call, "cudaGraphDestroy", graph)
+        try:
+            work()
+        except BaseException:
+            # A stream left in capture mode is unusable. The first error is the one to report.
+            with suppress(WcnnError):
+                call("cudaGraphDestroy", call("cudaStreamEndCapture", self._stream))
+            raise
+        graph = call("cudaStreamEndCapture", self._stream)
+        try:
             self._graph = call("cudaGraphInstantiate", graph, 0)
+        finally:
+            call("cudaGraphDestroy", graph)
 
     def launch_graph(self) -> None:
         call("cudaGraphLaunch", self._graph, self._stream)

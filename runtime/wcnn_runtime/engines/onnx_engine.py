@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,17 @@ from wcnn.errors import WcnnError, brief
 from wcnn.limits import check_input_size
 from wcnn.transforms import Floats
 from wcnn_runtime.engines.cuda import Stream
-from wcnn_runtime.engines.onnx_session import CPU, onnxruntime, open_session
+from wcnn_runtime.engines.onnx_session import (
+    CPU,
+    TENSORRT,
+    onnxruntime,
+    open_session,
+    tensorrt_profile,
+)
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Timing, closed_error, fitted_batches
 
+DEFAULT_MAX_BATCH = 32
+_BEST_BATCH = 8
 _FLOAT_TYPES = {
     "tensor(float)": "float32",
     "tensor(float16)": "float16",
@@ -24,23 +33,44 @@ _FLOAT_TYPES = {
 
 
 class OnnxEngine(Engine):
+    info: EngineInfo
+
     def __init__(
         self,
         path: Path,
         provider: str = CPU,
         threads: int | None = None,
         input_size: tuple[int, int] | None = None,
+        max_batch: int = DEFAULT_MAX_BATCH,
     ) -> None:
         self._session: Any = None
         self._bindings: list[Any] = []
         self._stream = None if provider == CPU else Stream()
         try:
+            profile = None
+            if provider == TENSORRT:
+                profile, batch_range = self._plan_profile(path, input_size, max_batch)
             handle = self._stream.handle if self._stream else None
-            self._session = open_session(path, provider, threads, handle)
+            self._session = open_session(path, provider, threads, handle, profile)
             self._read_signature(path, provider, input_size)
+            if profile is not None:
+                self.info = replace(self.info, batch_range=batch_range)
         except BaseException:
             self.close()
             raise
+
+    def _plan_profile(
+        self, path: Path, size: tuple[int, int] | None, max_batch: int
+    ) -> tuple[dict[str, str], tuple[int, int]]:
+        """The profile names the input and its shape, so a CPU session has to look first."""
+        self._session = open_session(path, CPU, threads=1)
+        self._read_signature(path, CPU, size)
+        shape = self._feed(np.zeros((1, 3, *self.info.input_size), dtype=np.float32)).shape[1:]
+        is_static = all(isinstance(d, int) and d > 0 for d in self._session.get_inputs()[0].shape)
+        self._session = None
+        least, most = self.info.batch_range or (1, max_batch)
+        batches = (least, max(least, min(_BEST_BATCH, most)), most)
+        return {} if is_static else tensorrt_profile(self._input, shape, batches), (least, most)
 
     def _read_signature(self, path: Path, provider: str, size: tuple[int, int] | None) -> None:
         inputs = self._session.get_inputs()

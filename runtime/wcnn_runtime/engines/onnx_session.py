@@ -1,5 +1,8 @@
 """Opening an ONNX Runtime session on the provider asked for, and on no other."""
 
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import redirect_stdout, suppress
 from functools import cache
 from importlib.metadata import packages_distributions
 from pathlib import Path
@@ -7,10 +10,17 @@ from typing import Any
 
 from wcnn.console import install_hint
 from wcnn.errors import WcnnError, brief
+from wcnn_runtime.engines.tensorrt_library import load_library
 
 CPU = "CPUExecutionProvider"
 CUDA = "CUDAExecutionProvider"
 TENSORRT = "TensorrtExecutionProvider"
+
+_REMEDIES = {
+    CPU: "export it again, or upgrade ONNX Runtime",
+    CUDA: "install the CUDA and cuDNN that your onnxruntime-gpu needs, or use --device cpu",
+    TENSORRT: 'it needs TensorRT 10: `pip install "tensorrt<11"`, or use --provider cuda',
+}
 
 
 @cache
@@ -37,7 +47,23 @@ def require_provider(provider: str) -> None:
     )
 
 
-def open_session(path: Path, provider: str, threads: int | None, stream: int | None) -> Any:
+def tensorrt_profile(
+    name: str, image_shape: Sequence[int], batches: Sequence[int]
+) -> dict[str, str]:
+    """Without these options, the TensorRT provider rebuilds whenever it meets a new batch size."""
+    return {
+        f"trt_profile_{bound}_shapes": f"{name}:{'x'.join(map(str, (batch, *image_shape)))}"
+        for bound, batch in zip(("min", "opt", "max"), batches, strict=True)
+    }
+
+
+def open_session(
+    path: Path,
+    provider: str,
+    threads: int | None,
+    stream: int | None = None,
+    profile: Mapping[str, str] | None = None,
+) -> Any:
     ort = onnxruntime()
     options = ort.SessionOptions()
     options.intra_op_num_threads = threads or 0
@@ -49,14 +75,13 @@ def open_session(path: Path, provider: str, threads: int | None, stream: int | N
 
     providers: list[str | tuple[str, dict[str, str]]] = [CPU]
     if provider != CPU:
-        require_provider(provider)
-        ort.preload_dlls()
+        _load_gpu_libraries(provider)
         options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
         shared = {"user_compute_stream": str(stream)}
-        # TF32 keeps 10 bits of an fp32 model's 23.
+        # TF32 keeps 10 bits of an fp32 model's 23. The TensorRT provider has no such switch.
         providers.insert(0, (CUDA, {**shared, "use_tf32": "0"}))
         if provider == TENSORRT:
-            providers.insert(0, (TENSORRT, shared))
+            providers.insert(0, (TENSORRT, {**shared, **(profile or {})}))
     try:
         session = ort.InferenceSession(path, options, providers=providers, enable_fallback=False)
     except Exception as error:  # ONNX Runtime's errors share no narrower base
@@ -64,14 +89,22 @@ def open_session(path: Path, provider: str, threads: int | None, stream: int | N
             raise WcnnError(f"{path}: truncated or damaged; copy or export it again") from error
         raise WcnnError(
             f"{path}: ONNX Runtime cannot load it on {provider} ({brief(error)}); "
-            "export it again, or upgrade ONNX Runtime"
+            f"{_REMEDIES[provider]}"
         ) from error
     if provider != CPU and provider not in _providers_at_work(session):
-        raise WcnnError(
-            f"{path}: ONNX Runtime did not put it on {provider}; install the CUDA, cuDNN and "
-            "TensorRT releases that your onnxruntime-gpu was built for, or use --device cpu"
-        )
+        del session  # or the traceback would keep it alive for longer than its stream
+        raise WcnnError(f"{path}: ONNX Runtime did not put it on {provider}; {_REMEDIES[provider]}")
     return session
+
+
+def _load_gpu_libraries(provider: str) -> None:
+    """Libraries that pip installed are not on the system's search path."""
+    require_provider(provider)
+    with redirect_stdout(sys.stderr):  # it prints its failures
+        onnxruntime().preload_dlls()
+    if provider == TENSORRT:
+        with suppress(WcnnError):  # TensorRT may be installed system-wide instead
+            load_library("trt")
 
 
 def _providers_at_work(session: Any) -> set[str]:

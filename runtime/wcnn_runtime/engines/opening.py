@@ -1,10 +1,11 @@
 """From a file to the engine that runs it."""
 
+from wcnn.console import say
 from wcnn.errors import WcnnError
 from wcnn.file_kinds import describe, file_kind
 from wcnn.files import StrPath, require_file
 from wcnn_runtime.engines.cuda import find_gpu, require_gpu
-from wcnn_runtime.engines.onnx_engine import OnnxEngine
+from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH, OnnxEngine
 from wcnn_runtime.engines.onnx_session import CPU, CUDA, TENSORRT, onnxruntime
 from wcnn_runtime.engines.protocol import Device, Engine, GpuProvider
 from wcnn_runtime.engines.sidecar import read_plan, read_sidecar, sidecar_path
@@ -19,6 +20,7 @@ def open_engine(
     threads: int | None = None,
     cuda_graphs: bool = False,
     input_size: tuple[int, int] | None = None,
+    max_batch: int = DEFAULT_MAX_BATCH,
 ) -> Engine:
     """Open an ONNX file or a TensorRT engine. A device that is asked for is used, or refused.
 
@@ -28,6 +30,7 @@ def open_engine(
         threads: ONNX Runtime's CPU threads; by default one for each core.
         cuda_graphs: Replay a native TensorRT engine as a CUDA graph.
         input_size: Height and width, for an ONNX model that leaves them open.
+        max_batch: The largest batch that ONNX Runtime's TensorRT provider builds for.
     """
     file = require_file(path)
     kind = file_kind(file)
@@ -41,7 +44,7 @@ def open_engine(
         raise WcnnError(
             f"{file}: is {describe(kind)}; give an ONNX file or an engine, as `wcnn-export` writes"
         )
-    return OnnxEngine(file, choose_provider(device, provider), threads, input_size)
+    return OnnxEngine(file, choose_provider(device, provider), threads, input_size, max_batch)
 
 
 def choose_provider(device: Device, provider: GpuProvider | None = None) -> str:
@@ -52,6 +55,20 @@ def choose_provider(device: Device, provider: GpuProvider | None = None) -> str:
             raise WcnnError(f"--provider {provider} runs on a GPU; drop it or --device cpu")
         return CPU
     if device == "auto" and provider is None:
-        return CUDA if CUDA in onnxruntime().get_available_providers() and find_gpu() else CPU
+        return _best_provider()
     require_gpu(f"--provider {provider}" if provider else "--device cuda", "use --device cpu")
     return TENSORRT if provider == "tensorrt" else CUDA
+
+
+def _best_provider() -> str:
+    """The GPU if it can be used. A machine that looks meant for one is told why it cannot."""
+    if CUDA not in onnxruntime().get_available_providers():
+        if find_gpu():
+            say("Using the CPU: there is a GPU, but this ONNX Runtime is not onnxruntime-gpu.")
+        return CPU
+    try:
+        require_gpu("onnxruntime-gpu", "give --device cpu to silence this")
+    except WcnnError as error:
+        say(f"Using the CPU: {error}.")
+        return CPU
+    return CUDA

@@ -26,7 +26,7 @@ class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
     flavour: Flavour
     library_version: str
     gpu_name: str | None
-    """``None`` for TensorRT for RTX, whose engines are not tied to one GPU."""
+    """``None`` for TensorRT for RTX, whose engines are tied to one GPU only on Turing."""
     compute_capability: str | None
     batch_profile: tuple[int, int, int]
     size_bytes: int

@@ -11,7 +11,13 @@ from wcnn.transforms import Floats
 from wcnn_runtime.engines.cuda import Stream, require_gpu
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Timing, closed_error, fitted_batches
 from wcnn_runtime.engines.sidecar import Sidecar
-from wcnn_runtime.engines.tensorrt_library import PRODUCT_NAMES, load_library, logged_errors, logger
+from wcnn_runtime.engines.tensorrt_library import (
+    PRODUCT_NAMES,
+    load_library,
+    logged_errors,
+    logger,
+    rtx_supports,
+)
 
 INPUT_NAME = "images"
 OUTPUT_NAME = "logits"
@@ -31,25 +37,31 @@ class TensorRtEngine(Engine):
             card=sidecar.card,
             batch_range=(least, most),
         )
-        self._cuda_graphs = cuda_graphs
+        # TensorRT for RTX captures graphs by itself, once its kernels are compiled.
+        self._cuda_graphs = cuda_graphs and sidecar.flavour == "trt"
+        self._config: Any = None
         self._batch = 0
         self._runtime: Any = None
         self._engine: Any = None
         self._context: Any = None
         self._stream = Stream()
         try:
-            self._load(plan, sidecar, most)
+            self._load(plan, sidecar, most, cuda_graphs)
         except BaseException:
             self.close()
             raise
 
-    def _load(self, plan: bytes, sidecar: Sidecar, most: int) -> None:
+    def _load(self, plan: bytes, sidecar: Sidecar, most: int, cuda_graphs: bool) -> None:
         self._runtime = self._library.Runtime(logger(self._library))
         self._engine = self._runtime.deserialize_cuda_engine(plan)
         if self._engine is None:
             reason = logged_errors(self._library)
             raise sidecar.refusal(self.info.path, f"the engine does not load here ({reason})")
-        self._context = self._engine.create_execution_context()
+        if sidecar.flavour == "trt":
+            self._context = self._engine.create_execution_context()
+        else:
+            self._config = self._rtx_config(cuda_graphs)
+            self._context = self._engine.create_execution_context(self._config)
         self._check(self._context is not None, "create an execution context")
         # Sizes come from the engine itself, so an edited card cannot cause an overrun.
         image_shape = tuple(self._engine.get_tensor_shape(INPUT_NAME))[1:]
@@ -60,6 +72,16 @@ class TensorRtEngine(Engine):
         for name, buffer in ((INPUT_NAME, self._images), (OUTPUT_NAME, self._logits)):
             self._check(self._context.set_tensor_address(name, buffer.device), f"bind {name}")
 
+    def _rtx_config(self, cuda_graphs: bool) -> Any:
+        config = self._engine.create_runtime_config()
+        self._check(config is not None, "create a runtime configuration")
+        # By default a new shape runs on slow kernels while its own compile in the background.
+        eager = self._library.DynamicShapesKernelSpecializationStrategy.EAGER
+        config.dynamic_shapes_kernel_specialization_strategy = eager
+        if cuda_graphs:
+            config.cuda_graph_strategy = self._library.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
+        return config
+
     def _check(self, succeeded: bool, action: str) -> None:
         if not succeeded:
             reason = logged_errors(self._library)
@@ -68,7 +90,7 @@ class TensorRtEngine(Engine):
     def _enqueue(self) -> None:
         self._check(self._context.execute_async_v3(self._stream.handle), "run the engine")
 
-    def _stage(self, batch: Floats) -> None:
+    def _stage(self, batch: Floats, *, warm: bool = False) -> None:
         """Put a batch in pinned memory, and make the context ready for its size."""
         if self._context is None:
             raise closed_error(self.info)
@@ -80,11 +102,12 @@ class TensorRtEngine(Engine):
         self._stream.drop_graph()
         accepted = self._context.set_input_shape(INPUT_NAME, batch.shape)
         self._check(accepted, f"take a batch of {len(batch)}")
-        if self._cuda_graphs:
-            # The first run at a new shape does deferred work that must not be captured.
+        if warm or self._cuda_graphs:
+            # The first run at a new shape does deferred work, to be neither timed nor captured.
             self._stream.upload(self._images, len(batch))
             self._enqueue()
             self._stream.synchronise()
+        if self._cuda_graphs:
             self._stream.capture_graph(self._enqueue)
         self._batch = len(batch)
 
@@ -113,7 +136,7 @@ class TensorRtEngine(Engine):
         def measure() -> Timing:
             compute = total = 0.0
             for batch, _ in batches:
-                self._stage(batch)
+                self._stage(batch, warm=True)
                 upload, work, download = self._stream.timed(*self._stages())
                 compute += work
                 total += upload + work + download
@@ -129,6 +152,7 @@ class TensorRtEngine(Engine):
                 self._stream.drop_graph()
         finally:
             self._context = None
+            self._config = None
             self._engine = None
             self._runtime = None
             self._stream.close()
@@ -146,4 +170,8 @@ def _library_for(path: Path, sidecar: Sidecar) -> Any:
     built_for = (sidecar.gpu_name, sidecar.compute_capability)
     if sidecar.gpu_name and built_for != (gpu.name, gpu.compute_capability):
         raise sidecar.refusal(path, f"this GPU is {gpu.name} (compute {gpu.compute_capability})")
+    if sidecar.flavour == "trt-rtx" and not rtx_supports(gpu.compute_capability):
+        raise WcnnError(
+            f"{path}: TensorRT for RTX does not run on {gpu.name}; export with --engine trt"
+        )
     return library

@@ -12,6 +12,14 @@ Flavour = Literal["trt", "trt-rtx"]
 PRODUCT_NAMES: dict[Flavour, str] = {"trt": "TensorRT", "trt-rtx": "TensorRT-RTX"}
 
 
+TURING = "7.5"
+
+
+def rtx_supports(compute_capability: str) -> bool:
+    major = int(compute_capability.partition(".")[0])
+    return major >= 12 or compute_capability in (TURING, "8.0", "8.6", "8.9")
+
+
 def load_library(flavour: Flavour) -> Any:
     try:
         if flavour == "trt":

@@ -71,7 +71,7 @@ def main_table(results: Results) -> Table:
         ("p99\nms", _per_batch(lambda s: _ms(s.p99_ms))),
         (
             "with copies\nms",
-            _per_batch(lambda s: s.with_transfers_ms and _ms(s.with_transfers_ms.value)),
+            _per_batch(lambda s: _ms(s.with_transfers_ms.value) if s.with_transfers_ms else None),
         ),
         ("time ÷\nfirst model", _per_batch(lambda s: interval(s.ratio, ".2f", gap=" "))),
         ("images\nper s", _per_batch(lambda s: f"{s.images_per_second:.0f}")),
@@ -106,18 +106,21 @@ def detail_tables(results: Results) -> list[Table]:
         ("model", _name),
         (
             "formula: FLOPs,\none Gabor channel",
-            lambda m: m.paper_cost and f"{m.paper_cost.flops:.2f}×",
+            lambda m: f"{m.paper_cost.flops:.2f}×" if m.paper_cost else None,
         ),
         (
             "formula:\ntraining memory",
-            lambda m: m.paper_cost and f"{m.paper_cost.training_memory:.2f}×",
+            lambda m: f"{m.paper_cost.training_memory:.2f}×" if m.paper_cost else None,
         ),
         (
             "graph: stem,\nM multiply-adds",
-            lambda m: m.counts and millions(m.counts.stem_multiply_adds),
+            lambda m: millions(m.counts.stem_multiply_adds) if m.counts else None,
         ),
-        ("graph: whole,\nM multiply-adds", lambda m: m.counts and millions(m.counts.multiply_adds)),
-        ("graph:\nM weights", lambda m: m.counts and millions(m.counts.weights)),
+        (
+            "graph: whole,\nM multiply-adds",
+            lambda m: millions(m.counts.multiply_adds) if m.counts else None,
+        ),
+        ("graph:\nM weights", lambda m: millions(m.counts.weights) if m.counts else None),
         ("measured:\nms", lambda m: _ms(m.speeds[0].median_ms.value)),
     ]
     tables = [_table("The paper's measures", results.models, measures)] if results.data else []
@@ -181,8 +184,11 @@ def conditions(results: Results) -> list[str]:
         least, most = model.batch_range or (0, 0)
         if most and any(not least <= speed.batch <= most for speed in model.speeds):
             lines.append(
-                f"{model.name} takes {least} to {most} images a call: other batches are padded or split."
+                f"{model.name} takes {least} to {most} images a call: "
+                "other batches are padded or split."
             )
+    if machine.gpu and len(providers) > 1:
+        lines.append("ONNX Runtime's GPU times include its host overhead; native engines' do not.")
     if data is not None:
         sampled = data.images + data.skipped < data.available
         lines.append(
@@ -190,7 +196,8 @@ def conditions(results: Results) -> list[str]:
             + (f" (the {data.split} split)" if data.split else "")
             + (f", sampled from {data.available}" if sampled else "")
             + (f", {data.skipped} damaged ones skipped" if data.skipped else "")
-            + f"; shifts up to {data.max_shift_px} px; {data.engine_share:.0%} of the time in the engines."
+            + f"; shifts up to {data.max_shift_px} px; "
+            + f"{data.engine_share:.0%} of the time in the engines."
         )
     scope = " They cover the choice of images, not the luck of training." if data else ""
     return [*lines, f"Brackets are 95% intervals.{scope}"]

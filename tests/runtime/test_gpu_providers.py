@@ -1,0 +1,99 @@
+"""ONNX Runtime's GPU providers and NVML, as far as they go without a GPU."""
+
+import os
+from types import SimpleNamespace
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from tests.toy_models import colour_model
+from wcnn import WcnnError
+from wcnn_runtime import open_engine
+from wcnn_runtime.engines import onnx_session
+from wcnn_runtime.engines.onnx_session import CPU, CUDA, TENSORRT
+from wcnn_runtime.memory import gpu_memory_meter
+
+
+@pytest.fixture
+def asked(fake_cuda, monkeypatch):
+    """An ONNX Runtime that offers the GPU providers and then quietly uses the CPU, as the real
+    one does. Collects the providers that it was asked for."""
+    requests, session = [], onnxruntime.InferenceSession
+
+    def on_cpu(path, options, providers, **more):
+        requests.append(providers)
+        return session(path, options, providers=[CPU], **more)
+
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [TENSORRT, CUDA, CPU])
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: None)
+    monkeypatch.setattr(onnxruntime, "InferenceSession", on_cpu)
+    return requests
+
+
+@pytest.mark.parametrize("options", [{}, {"device": "cuda"}, {"provider": "tensorrt"}])
+def test_a_silent_fall_back_to_the_cpu_is_refused(asked, tmp_path, options):
+    with pytest.raises(WcnnError, match="did not put it on"):
+        open_engine(colour_model(tmp_path / "m.onnx"), **options)
+
+
+def test_the_cpu_package_is_named_when_cuda_is_asked_for(fake_cuda, monkeypatch, tmp_path):
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [CPU])
+    with pytest.raises(WcnnError, match="uninstall onnxruntime"):
+        open_engine(colour_model(tmp_path / "m.onnx"), device="cuda")
+
+
+def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
+    asked, fake_cuda, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(onnx_session, "_providers_at_work", lambda _: {TENSORRT})
+    to_cpu = onnxruntime.OrtValue.ortvalue_from_numpy
+    monkeypatch.setattr(
+        onnxruntime.OrtValue, "ortvalue_from_numpy", lambda array, *_: to_cpu(array.copy())
+    )
+    images = np.ones((20, 3, 16, 16), np.float32)
+    with open_engine(
+        colour_model(tmp_path / "m.onnx"), provider="tensorrt", max_batch=16
+    ) as engine:
+        (stream,) = fake_cuda.live
+        assert engine.timer(images)() == (0, 0)  # nothing ran on the double's clock
+        assert fake_cuda.calls["cudaEventRecord"] == 3
+        np.testing.assert_allclose(engine.run(images), np.ones((20, 3)))
+    assert engine.info.batch_range == (1, 16)
+    assert asked[-1] == [
+        (
+            TENSORRT,
+            {
+                "user_compute_stream": str(stream),
+                "trt_profile_min_shapes": "x:1x3x16x16",
+                "trt_profile_opt_shapes": "x:8x3x16x16",
+                "trt_profile_max_shapes": "x:16x3x16x16",
+            },
+        ),
+        (CUDA, {"user_compute_stream": str(stream), "use_tf32": "0"}),
+        CPU,
+    ]
+
+
+@pytest.mark.parametrize(("pid", "mib"), [(os.getpid(), 300), (-1, 500)], ids=["own", "hidden"])
+def test_gpu_memory_is_the_processes_or_else_the_devices_growth(monkeypatch, pid, mib):
+    nvml = pytest.importorskip("pynvml")
+    used = iter([1000 << 20, 1500 << 20])
+    for name, result in {
+        "nvmlInit": lambda: None,
+        "nvmlShutdown": lambda: None,
+        "nvmlDeviceGetHandleByPciBusId": lambda bus: bus,
+        "nvmlDeviceGetMemoryInfo": lambda _: SimpleNamespace(used=next(used)),
+        "nvmlDeviceGetComputeRunningProcesses": lambda _: [
+            SimpleNamespace(pid=pid, usedGpuMemory=300 << 20)
+        ],
+    }.items():
+        monkeypatch.setattr(nvml, name, result)
+    with gpu_memory_meter("0000:01:00.0") as held:
+        assert held() == mib
+
+
+def test_gpu_memory_is_unknown_where_nvml_refuses(no_gpu):
+    pytest.importorskip("pynvml")
+    with gpu_memory_meter("0000:01:00.0") as held:
+        assert held() is None

@@ -1,0 +1,154 @@
+"""The TensorRT runner, with the device replaced by a double."""
+
+import hashlib
+import sys
+from types import SimpleNamespace
+
+import msgspec
+import numpy as np
+import pytest
+
+import wcnn
+from wcnn.spec import parse_name
+from wcnn_runtime import open_engine
+from wcnn_runtime.engines.sidecar import Sidecar, encode_sidecar, sidecar_path
+
+pytest.importorskip("cuda.bindings.runtime")
+from tests.fake_device import COMPUTE_MS, COPY_MS, FakeEngine
+
+PLAN = b"ftrt" + bytes(100)
+PROFILE = (2, 4, 8)
+
+
+def mean_colour(images):
+    return images.mean(axis=(2, 3))
+
+
+def noise(count):
+    return np.random.default_rng(count).normal(size=(count, 3, 5, 6)).astype(np.float32)
+
+
+@pytest.fixture
+def device(fake_cuda, rtx, monkeypatch):
+    engine = FakeEngine(fake_cuda, rtx, mean_colour, (5, 6), PROFILE)
+    monkeypatch.setitem(sys.modules, "tensorrt", rtx)
+    monkeypatch.setattr(rtx, "__version__", "10.13.2.6")
+    monkeypatch.setattr(
+        rtx, "Runtime", lambda _: SimpleNamespace(deserialize_cuda_engine=lambda _: engine)
+    )
+    return engine
+
+
+def write_engine(folder, plan=PLAN, **changes):
+    sidecar = Sidecar(
+        flavour="trt",
+        library_version="10.13.2.6",
+        gpu_name="Fake GPU",
+        compute_capability="8.6",
+        batch_profile=PROFILE,
+        size_bytes=len(PLAN),
+        sha256=hashlib.sha256(PLAN).hexdigest(),
+        verified_on_gpu=True,
+        counts=None,
+        card=wcnn.ModelCard(
+            spec=parse_name("resnet18", 3),
+            classes=("r", "g", "b"),
+            preprocessing=wcnn.Preprocessing(size=(5, 6)),
+        ),
+    )
+    path = folder / "m.engine"
+    path.write_bytes(plan)
+    sidecar_path(path).write_bytes(encode_sidecar(msgspec.structs.replace(sidecar, **changes)))
+    return path
+
+
+def test_the_double_has_only_methods_that_tensorrt_has(rtx):
+    real = {*dir(rtx.ICudaEngine), *dir(rtx.IExecutionContext)}
+    assert {name for name in vars(FakeEngine) if not name.startswith("_")} <= real
+
+
+@pytest.mark.parametrize("cuda_graphs", [False, True])
+@pytest.mark.parametrize("flavour", ["trt", "trt-rtx"])
+def test_batches_are_padded_and_split_to_fit_the_profile(device, tmp_path, flavour, cuda_graphs):
+    with open_engine(write_engine(tmp_path, flavour=flavour), cuda_graphs=cuda_graphs) as engine:
+        outputs = {count: engine.run(noise(count)) for count in (1, 8, 3, 17, 2)}
+    for count, logits in outputs.items():
+        np.testing.assert_array_equal(logits, mean_colour(noise(count)))
+    engine.close()
+    with pytest.raises(wcnn.WcnnError, match="closed"):
+        engine.run(noise(2))
+
+
+def test_a_graph_is_captured_once_for_a_steady_batch(device, fake_cuda, tmp_path):
+    with open_engine(write_engine(tmp_path), cuda_graphs=True) as engine:
+        for _ in range(5):
+            engine.run(noise(4))
+    assert [
+        fake_cuda.calls[name] for name in ("cudaGraphInstantiate", "cudaGraphLaunch", "cudaMalloc")
+    ] == [1, 5, 2]
+
+
+def test_rtx_compiles_at_once_and_captures_its_own_graphs(device, fake_cuda, rtx, tmp_path):
+    with open_engine(write_engine(tmp_path, flavour="trt-rtx"), cuda_graphs=True) as engine:
+        engine.run(noise(4))
+    assert {value.name for value in vars(device.config).values()} == {
+        "EAGER",
+        "WHOLE_GRAPH_CAPTURE",
+    }
+    assert set(vars(device.config)) <= set(dir(rtx.IRuntimeConfig))
+    assert fake_cuda.calls["cudaStreamBeginCapture"] == 0
+
+
+@pytest.mark.parametrize(("count", "calls"), [(4, 1), (11, 2)])
+def test_compute_is_timed_apart_from_copies(device, tmp_path, count, calls):
+    with open_engine(write_engine(tmp_path)) as engine:
+        timing = engine.timer(noise(count))()
+    assert timing == (calls * COMPUTE_MS, calls * (COMPUTE_MS + 2 * COPY_MS))
+
+
+@pytest.mark.parametrize("failure", [("cudaMalloc", 1), ("cudaMalloc", 2), ("cudaMallocHost", 2)])
+def test_running_out_of_memory_frees_what_was_taken(device, fake_cuda, tmp_path, failure):
+    fake_cuda.fail = failure
+    with pytest.raises(wcnn.WcnnError, match="cudaErrorMemoryAllocation; use a smaller batch"):
+        open_engine(write_engine(tmp_path))
+
+
+def test_a_failed_run_is_reported_and_the_next_one_works(device, tmp_path):
+    with open_engine(write_engine(tmp_path)) as engine:
+        device.refuses_to_run = True
+        with pytest.raises(wcnn.WcnnError, match="could not run the engine"):
+            engine.run(noise(2))
+        device.refuses_to_run = False
+        np.testing.assert_array_equal(engine.run(noise(3)), mean_colour(noise(3)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        (
+            {"library_version": "11.4.0.106"},
+            "this machine has version 10.13.2.6. It was built by TensorRT 11.4",
+        ),
+        ({"gpu_name": "Other", "compute_capability": "9.0"}, "this GPU is Fake GPU.* on Other"),
+        ({"plan": PLAN[:50]}, "truncated"),
+        ({"plan": PLAN[:2]}, "truncated"),
+        ({"plan": PLAN[:-1] + b"x"}, "damaged"),
+    ],
+)
+def test_a_foreign_engine_is_refused_with_how_to_rebuild_it(device, tmp_path, changes, cause):
+    with pytest.raises(
+        wcnn.WcnnError,
+        match=f"m.engine: .*{cause}.*wcnn-export CHECKPOINT --engine trt .*--batch 2,4,8",
+    ):
+        open_engine(write_engine(tmp_path, **changes))
+
+
+def test_an_engine_never_falls_back_to_the_cpu(device, tmp_path):
+    with pytest.raises(wcnn.WcnnError, match="runs only on a GPU"):
+        open_engine(write_engine(tmp_path), device="cpu")
+
+
+def test_the_real_runtimes_reason_is_passed_on(fake_cuda, rtx, tmp_path):
+    path = write_engine(tmp_path, flavour="trt-rtx", library_version=rtx.__version__)
+    with pytest.raises(wcnn.WcnnError, match=r"does not load here \((?!no reason)"):
+        open_engine(path)

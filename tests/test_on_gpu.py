@@ -1,0 +1,114 @@
+"""The real thing. These skip without a GPU; `make gpu-check` runs them."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+
+import wcnn
+from tests.support import relative_error, scrambled, succeeds
+from wcnn_export import ExportOptions, export_model
+from wcnn_runtime import BenchOptions, benchmark, open_engine
+from wcnn_runtime.engines.cuda import call, find_gpu
+from wcnn_runtime.engines.tensorrt_library import TURING, rtx_supports
+from wcnn_training.cli import train
+
+pytestmark = pytest.mark.gpu
+
+
+def assert_follows(engine, model, tolerance):
+    for batch in (1, 2, 7, 17, 40):
+        images = torch.randn(batch, 3, 32, 32)
+        with torch.no_grad():
+            assert relative_error(engine.run(images.numpy()), model(images)) < tolerance
+
+
+@pytest.fixture(scope="module", params=["trt", "trt-rtx"])
+def flavour(request):
+    if request.param == "trt-rtx":
+        pytest.importorskip("tensorrt_rtx")
+        capability = find_gpu().compute_capability
+        if capability == TURING or not rtx_supports(capability):
+            pytest.skip("TensorRT for RTX does not run fp32 on this GPU")
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def engine_file(flavour, twin_checkpoint, tmp_path_factory):
+    path = tmp_path_factory.mktemp("engine") / "twin.engine"
+    card = export_model(wcnn.load(twin_checkpoint), path, ExportOptions(engine=flavour))
+    assert "on TensorRT" in card.export.form_reason
+    return path
+
+
+# The TensorRT provider cannot turn TF32 off.
+@pytest.mark.parametrize(("provider", "tolerance"), [("cuda", 1e-4), ("tensorrt", 1e-2)])
+def test_onnx_runtime(twin_checkpoint, twin_onnx, provider, tolerance):
+    with open_engine(twin_onnx, provider=provider) as engine:
+        assert engine.info.provider.lower().startswith(provider)
+        assert_follows(engine, wcnn.load(twin_checkpoint), tolerance)
+
+
+@pytest.mark.parametrize("cuda_graphs", [False, True])
+def test_native_engines(twin_checkpoint, engine_file, cuda_graphs):
+    with open_engine(engine_file, cuda_graphs=cuda_graphs) as engine:
+        assert_follows(engine, wcnn.load(twin_checkpoint), 1e-4)
+
+
+@pytest.mark.parametrize("precision", ["fp16", "int8"])
+def test_low_precision(flavour, twin_checkpoint, colours, tmp_path, precision):
+    options = ExportOptions(
+        engine=flavour,
+        form="separable",
+        precision=precision,
+        calibration=colours if precision == "int8" else None,
+    )
+    card = export_model(wcnn.load(twin_checkpoint), tmp_path / "m.engine", options)
+    assert 1e-6 < card.export.logit_error < 0.3
+
+
+def test_the_timing_cache_serves_a_second_build(tmp_path):
+    options = ExportOptions(engine="trt", input_size=(32, 32), timing_cache=tmp_path / "cache")
+    for _ in range(2):
+        export_model(scrambled("resnet18-adaptive"), tmp_path / "m.engine", options)
+        assert (tmp_path / "cache").stat().st_size > 0
+
+
+def test_bench(twin_onnx, engine_file, colours):
+    results = benchmark(
+        [twin_onnx, engine_file], BenchOptions(device="cuda", data=colours, runs=20)
+    )
+    assert results.machine.gpu
+    for speed in (speed for model in results.models for speed in model.speeds):
+        assert speed.median_ms.value > 0
+        assert speed.with_transfers_ms.value > 0
+        assert speed.peak_gpu_mib is None or speed.peak_gpu_mib > 10
+    assert results.models[1].comparison.top1_difference.value == 0
+
+
+def test_closing_gives_the_memory_back(engine_file):
+    def free_after(cycles):
+        for _ in range(cycles):
+            with open_engine(engine_file, cuda_graphs=True) as engine:
+                engine.run(np.zeros((4, 3, 32, 32), np.float32))
+        return call("cudaMemGetInfo")
+
+    assert free_after(2) - free_after(20) < 32 << 20
+
+
+def test_trtexec_loads_the_engine(flavour, engine_file):
+    tool = "trtexec" if flavour == "trt" else "tensorrt_rtx"
+    if shutil.which(tool) is None:
+        pytest.skip(f"{tool} is not on the PATH")
+    command = [tool, f"--loadEngine={engine_file}", "--shapes=images:8x3x32x32", "--duration=1"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_mixed_precision_training_resumes(colours, tmp_path):
+    flags = ["--model", "resnet18-cwcnn", "--data", colours, "--out", tmp_path, "--device", "cuda"]
+    succeeds(train, *flags, "--epochs", 2, "--batch-size", 7, "--lr", 0.003)
+    succeeds(train, *flags, "--epochs", 12, "--resume")
+    assert wcnn.load(tmp_path / "model.safetensors").card.training.val_top1 > 0.8
