@@ -1,0 +1,74 @@
+import copy
+from functools import cache
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import wcnn
+from tests.support import relative_error, scrambled
+from wcnn_export.fold import fold
+from wcnn_export.folded_gabor import FoldedGabor
+from wcnn_export.trim import trimmed
+
+RESNETS = [name for name in wcnn.list_models() if name.startswith("resnet18")]
+ALEXNET_TWINS = ["alexnet-cwcnn", "alexnet-wcnn", "alexnet-blur-wcnn"]
+FORMS = st.sampled_from(["separable", "dense"])
+COLOUR_MIXES = st.sampled_from(["shared", "per-channel"])
+
+
+@settings(max_examples=20)
+@given(
+    name=st.sampled_from(RESNETS),
+    blur_size=st.integers(1, 7),
+    colour_mix=COLOUR_MIXES,
+    size=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    form=FORMS,
+    seed=st.integers(0, 1000),
+)
+def test_folding_changes_no_output(name, blur_size, colour_mix, size, form, seed):
+    options = {"blur_size": blur_size} if "blur" in name or "adaptive" in name else {}
+    options |= {"colour_mix": colour_mix} if "wcnn" in name else {}
+    model, images = scrambled(name, seed=seed, **options), torch.randn(2, 3, *size)
+    folded = fold(model, size, form)
+    with torch.no_grad():
+        assert relative_error(folded.stem(images), model.stem(images)) < 1e-5
+        assert relative_error(folded(images), model(images)) < 1e-4
+
+
+@cache
+def alexnet_gabor(name, colour_mix):
+    return scrambled(name, colour_mix=colour_mix).gabor
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from(ALEXNET_TWINS),
+    COLOUR_MIXES,
+    FORMS,
+    st.tuples(st.integers(63, 80), st.integers(63, 80)),
+)
+def test_alexnets_packets_fold_too(name, colour_mix, form, size):
+    gabor, images = alexnet_gabor(name, colour_mix), torch.randn(2, 3, *size)
+    with torch.no_grad():
+        assert relative_error(FoldedGabor(gabor, form)(images), gabor(images)) < 1e-5
+
+
+def test_folding_leaves_its_argument_and_no_batch_norm():
+    model = scrambled("resnet18-adaptive-cwcnn").train()
+    before = copy.deepcopy(model.state_dict())
+    folded = fold(model, (32, 32))
+    assert model.training
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert not [module for module in folded.modules() if "Norm" in type(module).__name__]
+
+
+def test_trimming_loses_less_with_more_taps():
+    model, images = scrambled("resnet18-cwcnn").requires_grad_(False), torch.randn(2, 3, 48, 48)
+    shorter, energies = zip(*(trimmed(model, taps) for taps in (12, 20, 30)), strict=True)
+    errors = [relative_error(short.gabor(images), model.gabor(images)) for short in shorter]
+    assert 0.3 > errors[0] > errors[1] > errors[2] == 0
+    assert energies == pytest.approx([0.988, 0.999, 1], abs=1e-3)
+    with pytest.raises(wcnn.WcnnError, match="even number from 2 to 30"):
+        trimmed(model, 31)
