@@ -59,7 +59,9 @@ def demo(out: Path) -> None:
     data = out / "textures"
     write_textures(data)
     for name in MODELS:
-        options = TrainOptions(model=name, data=data, out=out / name, epochs=9, batch_size=40, lr=0.01, lr_step=6)
+        options = TrainOptions(
+            model=name, data=data, out=out / name, epochs=9, batch_size=40, lr=0.01, lr_step=6
+        )
         export_model(wcnn.load(train(options)), out / f"{name}.onnx")
     arguments = [str(out / f"{name}.onnx") for name in MODELS]
     arguments += ["--data", str(data), "--batch", "1,8,32"]

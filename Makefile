@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+GPU_VENV ?= .venv-gpu
+BIN := $(VENV)/bin
+
+# TensorRT for RTX builds engines without a GPU, but has wheels only for this system.
+RTX := $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),yes)
+comma := ,
+EXTRAS := train,test$(if $(RTX),$(comma)rtx)
+
+.PHONY: demo test lint install install-gpu gpu-check
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+gpu-check: install-gpu
+	$(GPU_VENV)/bin/python benchmarks/gpu_check.py --out gpu-check.txt
+
+install: $(VENV)/.installed
+
+# A second environment, because onnxruntime and onnxruntime-gpu overwrite each other.
+install-gpu: $(GPU_VENV)/.installed
+
+define create_environment
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "wcnn needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --editable ".[$(EXTRAS),$(1)]"
+	touch $@
+endef
+
+$(VENV)/.installed: pyproject.toml
+	$(call create_environment,cpu$(comma)lint)
+
+$(GPU_VENV)/.installed: pyproject.toml
+	@command -v nvidia-smi >/dev/null || { echo "No NVIDIA driver was found (nvidia-smi). Run this on a machine with a GPU." >&2; exit 1; }
+	$(call create_environment,gpu)

@@ -1,0 +1,83 @@
+"""Every model takes a training step, exports and passes verification."""
+
+import tempfile
+from collections.abc import Iterator
+from itertools import cycle
+from pathlib import Path
+
+import click
+import torch
+
+import wcnn
+from wcnn.console import Command
+from wcnn.spec import MAX_BLUR_SIZE, parse_name
+from wcnn_export import ExportOptions, export_model
+from wcnn_training.batches import Batch
+from wcnn_training.cluster import Cluster
+from wcnn_training.learner import Learner
+
+SIZES = ((33, 33), (223, 223), (224, 224), (225, 225), (227, 227), (225, 231))
+
+Case = tuple[str, int, tuple[int, int]]
+
+
+def cases(full: bool) -> Iterator[Case]:
+    """Each model at one size and each blur size once; then, if ``full``, all combinations."""
+    specs = [parse_name(name) for name in wcnn.list_models()]
+    blurred = [s.name for s in specs if s.backbone != "alexnet" and s.downsampling != "plain"]
+    blur_sizes = range(1, MAX_BLUR_SIZE + 1)
+    turns = {"alexnet": cycle(SIZES[1:]), "resnet": cycle(SIZES)}
+    yield from ((s.name, 3, next(turns[s.backbone.rstrip("0123456789")])) for s in specs)
+    yield from (
+        (n, k, (32, 32)) for n in ("resnet18-blur-wcnn", "resnet18-adaptive") for k in blur_sizes
+    )
+    if full:
+        yield from ((s.name, 3, size) for s in specs for size in SIZES[s.backbone == "alexnet" :])
+        yield from ((name, k, (32, 32)) for name in blurred for k in blur_sizes)
+
+
+def check(name: str, blur_size: int, size: tuple[int, int], scratch: Path) -> float | None:
+    torch.manual_seed(0)
+    card = wcnn.create_model(name, 10, blur_size=blur_size).card
+    learner = Learner(card, Cluster(torch.device("cpu")), None)
+    before = [parameter.detach().clone() for parameter in learner.model.parameters()]
+    learner.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), rate=1e-3)
+    if not learner.is_finite() or all(map(torch.equal, before, learner.model.parameters())):
+        raise wcnn.WcnnError("the training step failed")
+    options = ExportOptions(input_size=size, form="separable", device="cpu")
+    info = export_model(learner.model, scratch / "model.onnx", options).export
+    return info.logit_error if info else None
+
+
+@click.command(cls=Command, help=__doc__)
+@click.option("--full", is_flag=True, help="Every model at every size and blur size.")
+@click.option(
+    "--log",
+    type=click.Path(path_type=Path),
+    default="runs/all-models.log",
+    show_default=True,
+    help="Cases that passed are listed here, and skipped next time.",
+)
+def all_models(full: bool, log: Path) -> None:
+    log.parent.mkdir(parents=True, exist_ok=True)
+    log.touch()
+    passed = {line.partition(": ")[0] for line in log.read_text().splitlines()}
+    todo, failed = list(dict.fromkeys(cases(full))), 0
+    with tempfile.TemporaryDirectory() as scratch, log.open("a") as record:
+        for name, blur_size, size in todo:
+            label = f"{name}, blur {blur_size}, {size[0]}x{size[1]}"
+            if label in passed:
+                continue
+            try:
+                line = f"{label}: error {check(name, blur_size, size, Path(scratch)):.1e}"
+                print(line, file=record, flush=True)
+            except wcnn.WcnnError as error:
+                line, failed = f"{label}: FAILED: {error}", failed + 1
+            print(line, flush=True)
+    print(f"{len(todo) - failed} passed, {failed} failed")
+    if failed:
+        raise click.exceptions.Exit(1)
+
+
+if __name__ == "__main__":
+    all_models()

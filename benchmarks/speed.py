@@ -1,0 +1,242 @@
+"""The speed and memory targets, on ONNX Runtime CPU at 224×224, beside other libraries."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import torch
+from torch import nn
+
+import wcnn
+from wcnn.console import Command, say
+from wcnn.files import write_atomic
+from wcnn_export.fold import fold
+from wcnn_export.onnx_graph import Stem, to_onnx
+from wcnn_export.trim import trimmed
+from wcnn_runtime import BenchOptions, benchmark, open_engine
+from wcnn_runtime.engines.onnx_session import CPU, onnxruntime
+from wcnn_runtime.engines.protocol import Timing
+from wcnn_runtime.intervals import Estimate, median
+from wcnn_runtime.machine import describe_machine
+from wcnn_runtime.memory import Request, measure_peaks, peak_host_mib
+from wcnn_runtime.report.tables import interval
+from wcnn_runtime.timing import noise_images, time_interleaved
+
+SIZE = (224, 224)
+STOCK, TWIN = "resnet18", "resnet18-cwcnn"
+TRIMMED_TAPS = 12
+TRAINING_BATCH = 32
+SETTINGS = ((1, 1), (1, 2), (32, 1), (32, 2))  # batch, threads
+PARTS = ("export", "stems", "networks", "alexnet", "memory", "training", "overhead")
+
+
+def peers() -> dict[str, Callable[[], Any]]:
+    """Other libraries' ResNet-18s, as far as they are installed."""
+    found: dict[str, Callable[[], Any]] = {}
+    import torchvision
+
+    found["torchvision"] = torchvision.models.resnet18
+    if find_spec("timm"):
+        import timm
+
+        found["timm-resnetblur18"] = partial(timm.create_model, "resnetblur18")
+    if find_spec("antialiased_cnns"):
+        import antialiased_cnns
+
+        found["antialiased-cnns"] = partial(antialiased_cnns.resnet18, pretrained=False)
+    if len(found) < 3:
+        say("Some peers are left out: `pip install timm antialiased-cnns` adds them.")
+    return found
+
+
+def export_all(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
+    """The stems, the ResNets and the AlexNets. Files that exist are kept."""
+
+    def exported(name: str, build: Callable[[], nn.Module]) -> Path:
+        path = folder / f"{name}.onnx"
+        if not path.exists():
+            say(f"Exporting {name}")
+            write_atomic(path, to_onnx(build(), SIZE).SerializeToString())
+        return path
+
+    def ours(name: str, form: Any = "separable", taps: int | None = None) -> Any:
+        model = wcnn.create_model(name)
+        return fold(trimmed(model, taps)[0] if taps else model, SIZE, form)
+
+    def our_stem(build: Callable[[], Any]) -> nn.Module:
+        return Stem(build(), pooled=False)
+
+    def their_stem(build: Callable[[], Any]) -> nn.Module:
+        model = build()
+        return nn.Sequential(model.conv1, model.bn1, nn.ReLU(), model.maxpool)
+
+    networks: dict[str, Callable[[], Any]] = {name: partial(ours, name) for name in (STOCK, TWIN)}
+    variants = {
+        f"{TWIN}-{TRIMMED_TAPS}-taps": partial(ours, TWIN, taps=TRIMMED_TAPS),
+        f"{TWIN}-dense": partial(ours, TWIN, "dense"),
+    }
+    others = peers()
+    stems = [exported(f"stems/{n}", partial(our_stem, b)) for n, b in (networks | variants).items()]
+    stems += [exported(f"stems/{n}", partial(their_stem, b)) for n, b in others.items()]
+    return (
+        stems,
+        [exported(name, build) for name, build in {**networks, **others}.items()],
+        [exported(n, partial(ours, n)) for n in ("alexnet", "alexnet-cwcnn", "alexnet-wcnn")],
+    )
+
+
+def show(estimate: Estimate) -> str:
+    return str(interval(estimate, ".3f", gap=" "))
+
+
+def compare(
+    title: str, paths: list[Path], settings: tuple[tuple[int, int], ...]
+) -> list[list[Estimate]]:
+    """Print each file's time ÷ the first's, and return those ratios as files × settings."""
+    columns, baselines = [], []
+    for batch, threads in settings:
+        with ExitStack() as stack:
+            engines = [
+                stack.enter_context(open_engine(p, device="cpu", threads=threads)) for p in paths
+            ]
+            samples = time_interleaved(
+                [e.timer(noise_images(batch, SIZE)) for e in engines], description=title
+            )
+        columns.append([sample.ratio_to(samples[0]) for sample in samples])
+        baselines.append(f"1 ({samples[0].median().value:.1f} ms)")
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    print(f"\n| {title} | " + " | ".join(f"batch {b}, threads {t}" for b, t in settings) + " |")
+    print("|---" * (1 + len(settings)) + "|")
+    print(f"| {paths[0].stem} | " + " | ".join(baselines) + " |")
+    for path, row in zip(paths[1:], rows[1:], strict=True):
+        print(f"| {path.stem} | " + " | ".join(map(show, row)) + " |", flush=True)
+    return rows
+
+
+def wall_timer(work: Callable[[], object]) -> Callable[[], Timing]:
+    def timed() -> Timing:
+        start = time.perf_counter()
+        work()
+        return Timing(1000 * (time.perf_counter() - start))
+
+    return timed
+
+
+def training_step(name: str) -> Callable[[], None]:
+    """One step as wcnn-train takes it."""
+    from wcnn_training.batches import Batch
+    from wcnn_training.cluster import Cluster
+    from wcnn_training.learner import Learner
+
+    learner = Learner(wcnn.create_model(name).card, Cluster(torch.device("cpu")), None)
+    batch = Batch(torch.randn(TRAINING_BATCH, 3, *SIZE), torch.arange(TRAINING_BATCH))
+
+    def step() -> None:
+        learner.step(batch, rate=1e-3)
+
+    return step
+
+
+def training_peak_mib(name: str) -> float:
+    step = training_step(name)
+    step()
+    step()
+    return peak_host_mib()
+
+
+def bench_overhead(path: Path) -> Estimate:
+    """wcnn-bench's median ÷ that of a bare loop, over alternating rounds."""
+    options = onnxruntime().SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime().InferenceSession(path, options, providers=[CPU])
+    bare = wall_timer(partial(session.run, None, {"images": noise_images(1, SIZE)}))
+
+    def loop() -> float:
+        return float(np.median([bare().compute_ms for _ in range(12)][2:]))
+
+    ratios = []
+    for _ in range(15):
+        results = benchmark([path], BenchOptions(device="cpu", threads=1, batches=(1,), runs=10))
+        ratios.append(results.models[0].speeds[0].median_ms.value / loop())
+    return median(ratios)
+
+
+@click.command(cls=Command)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="runs/speed",
+    show_default=True,
+    help="Where exports are kept. Delete it after changing a model.",
+)
+@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run these parts alone.")
+def speed(out: Path, only: tuple[str, ...]) -> None:
+    """Print the tables of docs/speed.md. Exits with status 3 if a target is missed."""
+    parts = only or PARTS
+    torch.manual_seed(0)
+    stems, networks, alexnets = export_all(out)
+    machine = describe_machine()
+    print(
+        f"{machine.cpu}, {machine.cores} cores, "
+        f"ONNX Runtime {onnxruntime().__version__}, torch {torch.__version__}"
+    )
+
+    targets: list[tuple[str, float, float, float, str]] = []
+
+    def at_most(name: str, limit: float, estimate: Estimate) -> None:
+        targets.append((name, 0, limit, estimate.value, show(estimate)))
+
+    def memory(name: str, twin: float, stock: float) -> None:
+        targets.append(
+            (name, 0, 1, twin / stock, f"{twin / stock:.3f} ({twin:.0f} ÷ {stock:.0f} MiB)")
+        )
+
+    if "stems" in parts:
+        ratios = compare("stem", stems, SETTINGS)
+        at_most("twin stem ÷ stock stem, exact", 0.95, ratios[1][0])
+        at_most(f"the same with {TRIMMED_TAPS} taps", 0.80, ratios[2][0])
+    if "networks" in parts:
+        at_most(f"{TWIN} ÷ {STOCK}", 1.00, compare("whole network", networks, SETTINGS)[1][0])
+    if "alexnet" in parts:
+        for path, row in list(
+            zip(alexnets, compare("AlexNet", alexnets, SETTINGS[:2]), strict=True)
+        )[1:]:
+            at_most(f"{path.stem} ÷ alexnet", 1.05, row[0])
+    if "memory" in parts:
+        stock, twin = (
+            measure_peaks(p, (1, 32), Request(device="cpu", threads=1)) for p in networks[:2]
+        )
+        for batch in (1, 32):
+            memory(
+                f"peak memory of inference, batch {batch}",
+                twin[batch].host_mib,
+                stock[batch].host_mib,
+            )
+    if "training" in parts:
+        steps = time_interleaved([wall_timer(training_step(name)) for name in (STOCK, TWIN)])
+        at_most(f"training step, batch {TRAINING_BATCH}: time", 1.05, steps[1].ratio_to(steps[0]))
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            memory(
+                "the same: peak memory", *pool.map(training_peak_mib, (TWIN, STOCK), chunksize=1)
+            )
+    if "overhead" in parts:
+        ratio = bench_overhead(networks[1])
+        targets.append(("wcnn-bench ÷ a bare loop", 0.97, 1.03, ratio.value, show(ratio)))
+
+    print("\n| ratio | target | measured | |\n|---|---|---|---|")
+    for name, low, high, value, text in targets:
+        bound = f"{low:.2f} to {high:.2f}" if low else f"≤ {high:.2f}"
+        print(f"| {name} | {bound} | {text} | {'met' if low <= value <= high else 'missed'} |")
+    if any(not low <= value <= high for _, low, high, value, _ in targets):
+        raise click.exceptions.Exit(3)
+
+
+if __name__ == "__main__":
+    speed()
