@@ -17,7 +17,7 @@ from wcnn_training import TrainOptions, train
 MODELS = ("resnet18", "resnet18-cwcnn")
 SIDE = 32
 ANGLES = (0, 30, 60, 90, 120, 150)
-IMAGES_PER_CLASS = {"train": 250, "val": 30, "test": 60}
+IMAGES_PER_CLASS = {"train": 250, "val": 30, "test": 150}
 _MARKER = ".wcnn-demo"
 
 

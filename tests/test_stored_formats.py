@@ -1,0 +1,109 @@
+"""Files as each format version wrote them. Never regenerate these: add a folder for a new one.
+
+The network is a twin whose trunk passes the stem's features straight on, so it packs small.
+"""
+
+import json
+import lzma
+import shutil
+
+import msgspec
+import numpy as np
+import pytest
+import torch
+
+import wcnn
+from tests.support import SAMPLES, succeeds, write_images
+from wcnn.images import load_image
+from wcnn.transforms import preprocess
+from wcnn_runtime import load_results, open_engine, predict, write_report
+from wcnn_runtime.engines.sidecar import read_sidecar
+from wcnn_training.cli import train
+
+V1 = SAMPLES / "v1"
+
+
+@pytest.fixture
+def data(tmp_path):
+    return write_images(
+        tmp_path / "data", [f"{c}/{k}.png" for c in ("cat", "dog") for k in range(3)]
+    )
+
+
+def unpacked(name, folder):
+    (folder / name).write_bytes(lzma.decompress((V1 / f"{name}.xz").read_bytes()))
+    return folder / name
+
+
+def stored_probabilities():
+    images = json.loads((V1 / "predictions.json").read_text())["predictions"]
+    return [
+        [g["probability"] for g in sorted(image["top"], key=lambda g: g["index"])]
+        for image in images
+    ]
+
+
+def assert_keeps(read, stored):
+    """All that was stored is still there. Later versions may add fields."""
+    if isinstance(stored, dict):
+        for key in stored.keys() - {"format_version"}:
+            assert_keeps(read[key], stored[key])
+    elif isinstance(stored, list):
+        for pair in zip(read, stored, strict=True):
+            assert_keeps(*pair)
+    else:
+        assert read == stored
+
+
+def test_checkpoint_v1(data, tmp_path):
+    model = wcnn.load(unpacked("model.safetensors", tmp_path))
+    assert model.card.classes == ("cat", "dog")
+    images = [
+        preprocess(load_image(data / c / "0.png"), model.card.preprocessing) for c in ("cat", "dog")
+    ]
+    with torch.no_grad():
+        probabilities = model(torch.from_numpy(np.stack(images))).softmax(dim=1)
+    np.testing.assert_allclose(probabilities, stored_probabilities(), atol=1e-5)
+
+
+def test_onnx_and_predictions_v1(data, tmp_path):
+    with open_engine(unpacked("model.onnx", tmp_path), device="cpu") as engine:
+        result = predict(engine, [data / "cat/0.png", data / "dog/0.png"])
+    probabilities = [
+        [g.probability for g in sorted(p.top, key=lambda g: g.index)] for p in result.predictions
+    ]
+    np.testing.assert_allclose(probabilities, stored_probabilities(), atol=1e-5)
+
+
+def test_training_state_and_metrics_v1(data, tmp_path):
+    unpacked("last.safetensors", tmp_path)
+    succeeds(
+        train,
+        "--model",
+        "resnet18-cwcnn",
+        "--data",
+        data,
+        "--out",
+        tmp_path,
+        "--epochs",
+        2,
+        "--resume",
+    )
+    lines = (tmp_path / "metrics.csv").read_text().splitlines()
+    assert lines[:2] == (V1 / "metrics.csv").read_text().splitlines()
+    assert lines[2].startswith("2,0.001,")
+
+
+def test_engine_card_v1(tmp_path):
+    shutil.copy(V1 / "model.engine.json", tmp_path)
+    sidecar = json.loads(msgspec.json.encode(read_sidecar(tmp_path / "model.engine")))
+    assert_keeps(sidecar, json.loads((V1 / "model.engine.json").read_text()))
+
+
+def test_results_v1(tmp_path):
+    results = load_results(V1 / "results.json")
+    assert_keeps(
+        json.loads(msgspec.json.encode(results)), json.loads((V1 / "results.json").read_text())
+    )
+    write_report([results], tmp_path / "report.html")
+    assert "Least steady images" in (tmp_path / "report.html").read_text()
