@@ -73,6 +73,11 @@ def export_all(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
     def our_stem(build: Callable[[], Any]) -> nn.Module:
         return Stem(build(), pooled=False)
 
+    def free_channels() -> nn.Module:
+        model = ours(TWIN)
+        model.gabor = None
+        return Stem(model, pooled=False)
+
     def their_stem(build: Callable[[], Any]) -> nn.Module:
         model = build()
         return nn.Sequential(model.conv1, model.bn1, nn.ReLU(), model.maxpool)
@@ -84,6 +89,7 @@ def export_all(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
     }
     others = peers()
     stems = [exported(f"stems/{n}", partial(our_stem, b)) for n, b in (networks | variants).items()]
+    stems.append(exported("stems/free-channels-alone", free_channels))
     stems += [exported(f"stems/{n}", partial(their_stem, b)) for n, b in others.items()]
     return (
         stems,
@@ -220,7 +226,9 @@ def speed(out: Path, only: tuple[str, ...]) -> None:
                 stock[batch].host_mib,
             )
     if "training" in parts:
-        steps = time_interleaved([wall_timer(training_step(name)) for name in (STOCK, TWIN)])
+        steps = time_interleaved(
+            [wall_timer(training_step(name)) for name in (STOCK, TWIN)], runs=20
+        )
         at_most(f"training step, batch {TRAINING_BATCH}: time", 1.05, steps[1].ratio_to(steps[0]))
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             memory(

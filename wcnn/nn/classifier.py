@@ -25,10 +25,10 @@ class Classifier(nn.Module):
         raise NotImplementedError
 
     def stem(self, images: Tensor) -> Tensor:
-        free = self.free_channels(images)
         if self.gabor is None:
-            return free
-        return torch.cat([free, self.gabor(images)], dim=1)
+            return self.free_channels(images)
+        gabor = self.gabor(images)  # first, before the free channels' large maps fill the cache
+        return torch.cat([self.free_channels(images), gabor], dim=1)
 
     def forward(self, images: Tensor) -> Tensor:
         return self.trunk(self.stem(images))
