@@ -56,17 +56,20 @@ def check(name: str, blur_size: int, size: tuple[int, int], scratch: Path) -> fl
     type=click.Path(path_type=Path),
     default="runs/all-models.log",
     show_default=True,
-    help="Cases that passed are listed here, and skipped next time.",
+    help="Cases that passed are listed here.",
 )
-def all_models(full: bool, log: Path) -> None:
+@click.option("--resume", is_flag=True, help="Skip the cases in the log.")
+def all_models(full: bool, resume: bool, log: Path) -> None:
     log.parent.mkdir(parents=True, exist_ok=True)
-    log.touch()
+    if not (resume and log.exists()):
+        log.write_text("")
     passed = {line.partition(": ")[0] for line in log.read_text().splitlines()}
-    todo, failed = list(dict.fromkeys(cases(full))), 0
+    todo, failed, skipped = list(dict.fromkeys(cases(full))), 0, 0
     with tempfile.TemporaryDirectory() as scratch, log.open("a") as record:
         for name, blur_size, size in todo:
             label = f"{name}, blur {blur_size}, {size[0]}x{size[1]}"
             if label in passed:
+                skipped += 1
                 continue
             try:
                 line = f"{label}: error {check(name, blur_size, size, Path(scratch)):.1e}"
@@ -74,7 +77,7 @@ def all_models(full: bool, log: Path) -> None:
             except wcnn.WcnnError as error:
                 line, failed = f"{label}: FAILED: {error}", failed + 1
             print(line, flush=True)
-    print(f"{len(todo) - failed} passed, {failed} failed")
+    print(f"{len(todo) - failed - skipped} passed, {failed} failed, {skipped} skipped")
     if failed:
         raise click.exceptions.Exit(1)
 

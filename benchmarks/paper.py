@@ -1,6 +1,5 @@
 """The paper's experiments. Run a command again to go on where it stopped."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,13 +9,16 @@ from typing import Any
 import click
 
 import wcnn
+from saved_results import measured_once
 from wcnn.console import Command, parse_counts
 from wcnn.spec import MAX_BLUR_SIZE, parse_name
 from wcnn_export import ExportOptions, export_model
-from wcnn_runtime import BenchOptions, benchmark, load_results, save_results, write_report
+from wcnn_runtime import BenchOptions, write_report
 from wcnn_runtime.report.terminal import print_results
 from wcnn_runtime.results import Results
 from wcnn_training import TrainOptions, train
+from wcnn_training.recipes import RECIPES
+from wcnn_training.run_folder import RunFolder
 
 FIVE_ROWS = "resnet18,resnet18-wcnn,resnet18-cwcnn,resnet18-blur,resnet18-blur-cwcnn"
 
@@ -37,6 +39,7 @@ class Experiment:
     out: Path
     recipe: str
     epochs: int | None
+    lr_step: int | None
     seeds: int
     limit: int | None
 
@@ -48,7 +51,8 @@ class Experiment:
             data=self.data,
             out=run,
             recipe=self.recipe,
-            epochs=self.epochs,
+            epochs=self.epochs or RECIPES[self.recipe].epochs,
+            lr_step=self.lr_step,
             seed=seed,
             resume=(run / "last.safetensors").exists(),
         )
@@ -57,29 +61,18 @@ class Experiment:
             export_model(wcnn.load(checkpoint), path, ExportOptions(form="separable"))
         return path
 
-    def measured(self, paths: list[Path], saved: Path) -> Results:
-        if saved.exists():
-            results = load_results(saved)
-            digests = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
-            data = results.data
-            is_same_sample = data and data.images == min(
-                self.limit or data.available, data.available
-            )
-            if is_same_sample and digests == [model.sha256 for model in results.models]:
-                return results
-        # No thumbnails: these results are meant to be published, and the images may not be.
-        options = BenchOptions(data=self.data, ten_crop=True, limit=self.limit, examples=0)
-        results = benchmark(paths, options)
-        save_results(results, saved)
-        return results
-
     def run(self, name: str, entries: list[Entry]) -> None:
         for entry in entries:  # a misspelt name should not wait for hours of training
             parse_name(entry.model, blur_size=entry.blur_size)
+        # No thumbnails: these results are meant to be published, and the images may not be.
+        options = BenchOptions(data=self.data, ten_crop=True, limit=self.limit, examples=0)
         runs = []
         for seed in range(self.seeds):
             paths = [self.exported(entry, seed) for entry in entries]
-            runs.append(self.measured(paths, self.out / f"{name}-seed{seed}.json"))
+            states = [RunFolder(path.parent).read_last()[1] for path in paths]
+            if len({tuple(row.lr for row in state.history) for state in states}) > 1:
+                raise wcnn.WcnnError(f"{self.out}: holds runs on unequal schedules; use another")
+            runs.append(measured_once(paths, options, self.out / f"{name}-seed{seed}.json"))
             print_results(runs[-1], details=True)
         write_report(runs, self.out / f"{name}.html")
         if len(runs) > 1:
@@ -109,7 +102,10 @@ def experiment_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--limit", type=click.IntRange(1), help="Evaluate on a sample of this size."),
         click.option("--seeds", type=click.IntRange(1), default=1, help="How many, from seed 0."),
         click.option("--epochs", type=click.IntRange(1), help="Default: the recipe's."),
-        click.option("--recipe", default="cifar10", show_default=True),
+        click.option("--lr-step", type=click.IntRange(1), help="As in wcnn-train."),
+        click.option(
+            "--recipe", type=click.Choice(list(RECIPES)), default="cifar10", show_default=True
+        ),
         click.option("--out", type=path, default="runs/paper", show_default=True),
         click.option("--data", type=path, required=True, help="A root with train/ and test/."),
     ):

@@ -66,7 +66,7 @@ def demo(out: Path) -> None:
     arguments = [str(out / f"{name}.onnx") for name in MODELS]
     arguments += ["--data", str(data), "--batch", "1,8,32"]
     arguments += ["--json", str(out / "results.json"), "--html", str(out / "report.html")]
-    bench(arguments, standalone_mode=False)
+    bench([*arguments, "--min-top1", "60"])  # chance is 25%
 
 
 if __name__ == "__main__":

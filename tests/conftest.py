@@ -54,13 +54,9 @@ def colours(tmp_path_factory):
 @pytest.fixture(scope="session")
 def twin_checkpoint(tmp_path_factory):
     model = scrambled("resnet18-cwcnn", 3)
-    card = wcnn.ModelCard(
-        spec=model.spec,
-        classes=("blue", "green", "red"),
-        preprocessing=wcnn.Preprocessing(size=(32, 32)),
-    )
     path = tmp_path_factory.mktemp("twin") / "model.safetensors"
-    wcnn.save(model, path, card)
+    preprocessing = wcnn.Preprocessing(size=(32, 32))
+    wcnn.save(model, path, classes=("blue", "green", "red"), preprocessing=preprocessing)
     return path
 
 

@@ -7,13 +7,25 @@ from typing import TYPE_CHECKING
 
 from wcnn.card import ModelCard, Preprocessing
 from wcnn.errors import WcnnError
+from wcnn.images import load_image
 from wcnn.spec import list_models
+from wcnn.transforms import preprocess
 
 if TYPE_CHECKING:
     from wcnn.nn.checkpoint import load, save
     from wcnn.nn.models import create_model
 
-__all__ = ["ModelCard", "Preprocessing", "WcnnError", "create_model", "list_models", "load", "save"]
+__all__ = [
+    "ModelCard",
+    "Preprocessing",
+    "WcnnError",
+    "create_model",
+    "list_models",
+    "load",
+    "load_image",
+    "preprocess",
+    "save",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,9 @@
 """Labelled images on disk: class folders, or a flat folder with a label file."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +15,13 @@ from wcnn.folders import (
     loose_images,
     natural_key,
     require_folder,
+    split_of,
     subfolders,
     walk_images,
 )
 from wcnn.label_files import read_label_file
 
 Indices = NDArray[np.int64]
-
-_SPLIT_FOLDERS = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation"),
-    "test": ("test", "testing"),
-}
 
 
 @dataclass(frozen=True)
@@ -52,28 +49,35 @@ class LabelledImages:
 
     def labels_are_positions(self, classes: Sequence[str]) -> bool:
         """Whether a label file gives each class by its position, from 0, and not by name."""
-        names = set(self.labels)
         return (
             self.label_file is not None
-            and names.isdisjoint(classes)
-            and all(natural_key(name)[0] == 0 for name in names)
+            and all(map(_is_number, set(self.labels)))
+            and not any(map(_is_number, classes))
         )
 
     def targets(self, classes: Sequence[str], model: str) -> Indices:
         """Each image's position in a model's ``classes``: matched by name, never by order."""
+        names = self.class_names()
         if self.labels_are_positions(classes):
+            if int(names[0]) != 0:
+                raise WcnnError(
+                    f"{self.label_file}: its classes are numbers from {names[0]}, and may not "
+                    "count from 0; write class names instead"
+                )
             classes = [str(position) for position in range(len(classes))]
         position = {canonical(name): index for index, name in enumerate(classes)}
-        names = self.class_names()
+        # Spreadsheets drop leading zeros, so 7 may stand for the class 007.
+        by_value = {int(name): index for name, index in position.items() if _is_number(name)}
+        if self.label_file and len(by_value) == sum(map(_is_number, position)):
+            position |= {n: by_value[int(n)] for n in names if _is_number(n) and int(n) in by_value}
         if unknown := [name for name in names if name not in position]:
             raise WcnnError(
                 f"{self.label_file or self.folder}: {model} does not know the class "
                 f"{_some(unknown)}. Its classes are {_some(classes)}; rename or remove the others"
             )
-        if len(position) < len(classes):
-            spelled = [canonical(name) for name in classes]
-            if repeated := [name for name in names if spelled.count(name) > 1]:
-                raise WcnnError(f"{model} has several classes named {_some(repeated)}")
+        spelled = Counter(map(canonical, classes))
+        if repeated := [name for name in names if spelled[name] > 1]:
+            raise WcnnError(f"{model} has several classes named {_some(repeated)}")
         return np.array([position[label] for label in self.labels], dtype=np.int64)
 
     def shuffled_classes(self, seed: int) -> list[Indices]:
@@ -96,6 +100,10 @@ class LabelledImages:
         return self.subset(index for _, _, index in dealt[:count])
 
 
+def _is_number(name: str) -> bool:
+    return natural_key(name)[0] == 0
+
+
 def _some(names: Sequence[str], shown: int = 5) -> str:
     more = f" and {len(names) - shown} more" if len(names) > shown else ""
     return ", ".join(map(repr, names[:shown])) + more
@@ -103,19 +111,18 @@ def _some(names: Sequence[str], shown: int = 5) -> str:
 
 def find_splits(root: Path) -> dict[str, Path]:
     """The ``train``, ``val`` and ``test`` folders that a data set's root has."""
-    folders = {folder.name.lower(): folder for folder in subfolders(require_folder(root))}
-    return {
-        split: folders[name]
-        for split, names in _SPLIT_FOLDERS.items()
-        for name in reversed(names)
-        if name in folders
-    }
+    folders = subfolders(require_folder(root))
+    splits = {split: path for path in reversed(folders) if (split := split_of(path.name))}
+    # Many data sets have a class "train". It holds images, as the classes beside it do.
+    if splits and all(map(loose_images, splits.values())):
+        classes = (path for path in folders if not split_of(path.name) and loose_images(path))
+        if len(list(islice(classes, len(splits)))) == len(splits):
+            return {}
+    return splits
 
 
 def split_name(folder: Path) -> str | None:
-    """The split that a folder's own name stands for."""
-    name = folder.resolve().name.lower()
-    return next((split for split, names in _SPLIT_FOLDERS.items() if name in names), None)
+    return split_of(folder.absolute().name) or split_of(folder.resolve().name)
 
 
 def read_labelled_images(folder: Path, label_file: Path | None = None) -> LabelledImages:

@@ -1,9 +1,16 @@
-"""Telling model files apart by their first bytes, to explain a mix-up without parsing them."""
+"""Telling files apart without parsing them: models by their first bytes, images by name."""
 
 from pathlib import Path
 from typing import Literal
 
 FileKind = Literal["checkpoint", "pickle", "onnx", "tensorrt", "json", "lfs", "unknown"]
+
+_IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
+    | {".ppm", ".pgm"}
+    # Not decoded, but listed: pictures must be refused by name, not silently left out.
+    | {".heic", ".heif", ".avif", ".jxl"}
+)
 
 _DESCRIPTIONS: dict[FileKind, str] = {
     "checkpoint": "a safetensors checkpoint",
@@ -35,6 +42,10 @@ def file_kind(path: Path) -> FileKind:
     if head.startswith(b"\x08"):  # protobuf field 1, the IR version
         return "onnx"
     return "json" if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") else "unknown"
+
+
+def is_image_name(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in _IMAGE_SUFFIXES
 
 
 def describe(kind: FileKind) -> str:

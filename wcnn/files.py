@@ -4,11 +4,12 @@ import codecs
 import glob
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wcnn.errors import WcnnError, brief
+from wcnn.file_kinds import file_kind, is_image_name
 from wcnn.limits import MAX_TEXT_BYTES
 
 StrPath = str | os.PathLike[str]
@@ -43,13 +44,25 @@ def read_text(path: StrPath, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     raise WcnnError(f"{file}: not a text file; save it as UTF-8 text")
 
 
-def check_output(path: StrPath, *inputs: StrPath) -> None:
-    """Refuse an output path that is bound to fail or to destroy an input, before the work."""
+def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()) -> None:
+    """Refuse, before the work, an output path that is bound to fail or to destroy something.
+
+    A forgotten file name makes the next argument the output. So an existing model or picture is
+    overwritten only if ``replaces`` has its kind.
+    """
     target = Path(path)
     if target.is_dir():
         raise WcnnError(f"{target}: is a folder; name a file to write")
     if any(target.resolve() == Path(source).resolve() for source in inputs):
         raise WcnnError(f"{target}: is also an input; choose another output file")
+    if target.exists():
+        if not target.is_file() or target.absolute().parent == Path("/dev"):
+            raise WcnnError(f"{target}: is not a regular file; name a file to write")
+        kind = "picture" if is_image_name(target.name) else file_kind(target)
+        if kind in ("checkpoint", "pickle", "onnx", "tensorrt", "picture") and kind not in replaces:
+            raise WcnnError(
+                f"{target}: is another kind of file ({kind}); choose another output file"
+            )
     nearest = next(folder for folder in target.absolute().parents if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise WcnnError(f"{target}: cannot write inside {nearest}; choose another place")

@@ -7,23 +7,29 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from wcnn.errors import WcnnError, brief
-from wcnn.images import IMAGE_SUFFIXES
+from wcnn.file_kinds import is_image_name
 
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
+_SPLIT_NAMES = {
+    "train": "train", "training": "train",
+    "val": "val", "valid": "val", "validation": "val",
+    "test": "test", "testing": "test",
+}  # fmt: skip
+
+
+def split_of(folder_name: str) -> str | None:
+    """The split that a folder's name stands for."""
+    return _SPLIT_NAMES.get(folder_name.lower())
 
 
 def canonical(name: str) -> str:
     """One spelling for a name: macOS stores accents decomposed, other systems composed."""
-    return unicodedata.normalize("NFC", os.fsencode(name).decode(errors="replace"))
+    return unicodedata.normalize("NFC", os.fsencode(name).decode(errors="backslashreplace"))
 
 
 def natural_key(name: str) -> tuple[int, int, str]:
     """Sorts names that are numbers by value, so that folder ``10`` is class 10."""
     return (0, int(name), name) if re.fullmatch(r"[0-9]{1,18}", name) else (1, 0, name)
-
-
-def is_image_name(name: str) -> bool:
-    return name[name.rfind(".") :].lower() in IMAGE_SUFFIXES
 
 
 def require_folder(folder: Path) -> Path:
@@ -44,9 +50,13 @@ def _entries(folder: Path) -> list[os.DirEntry[str]]:
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:
     try:
-        return entry.is_dir()
+        is_folder = entry.is_dir()
     except OSError:  # a link that points to itself
         return False
+    path = Path(entry.path) if entry.is_symlink() else None
+    if path and not path.suffix and not path.exists():  # perhaps a whole class on a missing disk
+        raise WcnnError(f"{path}: links to {path.readlink()}, which is missing; mend or remove it")
+    return is_folder
 
 
 def subfolders(folder: Path) -> list[Path]:

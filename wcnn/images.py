@@ -11,12 +11,6 @@ from wcnn.limits import MAX_IMAGE_PIXELS
 
 # Pillow knows other formats too, some of which run external programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
-IMAGE_SUFFIXES = frozenset(
-    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
-    | {".ppm", ".pgm"}
-    # Not decoded, but listed: pictures must be refused by name, not silently left out.
-    | {".heic", ".heif", ".avif", ".jxl"}
-)
 
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -78,6 +72,8 @@ def _to_rgb(image: Image.Image) -> Image.Image:
 
 def _to_eight_bits(image: Image.Image) -> Image.Image:
     """Scale deep grey levels down. Pillow's own conversion clips them at 255."""
+    if image.mode == "I" and image.format == "TIFF":
+        raise ValueError("signed and 32-bit grey levels have no standard scale")
     levels = np.asarray(image)
     white = 1 if image.mode == "F" else 65535
     if not (levels.min() >= 0 and levels.max() <= white):

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from wcnn.errors import WcnnError
+from wcnn.file_kinds import is_image_name
 from wcnn.files import read_text
-from wcnn.folders import canonical, is_image_name
+from wcnn.folders import canonical, split_of
 
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _CLASS_HEADINGS = ("class", "label", "class_name", "category", "target", "wnid", "synset")
@@ -56,6 +57,7 @@ def read_label_file(path: Path, folder: Path, files: Sequence[str]) -> tuple[str
         image = images.find(name)
         where = f"{path}, line {number}"
         if image is not None:
+            _check_split(name, files[image], folder, where)
             label = _class_in(cells, path_column, heading, where)
             if labels.setdefault(image, label) != label:
                 raise WcnnError(f"{where}: {name!r} already has the class {labels[image]!r}")
@@ -74,25 +76,39 @@ def read_label_file(path: Path, folder: Path, files: Sequence[str]) -> tuple[str
     return tuple(labels[index] for index in range(len(files)))
 
 
+def _check_split(name: str, file: str, folder: Path, where: str) -> None:
+    """Splits often reuse file names, so ``test/1.png`` must not label ``val/1.png``."""
+    leading = name.replace("\\", "/").split("/")[: -1 - file.count("/")]
+    named, actual = split_of(leading[-1]) if leading else None, split_of(folder.name)
+    if named and actual and named != actual:
+        raise WcnnError(f"{where}: {name!r} is of another split than {folder}; name that folder")
+
+
 def _find_layout(
     path: Path, folder: Path, lines: list[tuple[int, str]], images: _Images
 ) -> tuple[str, int]:
     """The separator and the column that name the most images."""
-    hits = Counter(
-        (separator, column)
-        for separator in _SEPARATORS
-        for _, line in lines
-        for cells in [_split(line, separator, images)]
-        for column, cell in enumerate(cells)
-        if len(cells) > 1 and images.find(cell) is not None
-    )
+    hits: Counter[tuple[str, int]] = Counter()
+    for separator in _SEPARATORS:
+        for _, line in lines:
+            cells = _split(line, separator, images)
+            for column, cell in enumerate(cells if len(cells) > 1 else ()):
+                if images.find(cell) is not None:
+                    # A row number or a class can look like a file name without its extension.
+                    hits[separator, column] += _SNIFFED_LINES + 1 if is_image_name(cell) else 1
     if not hits:
         raise WcnnError(
             f"{path}: no line names an image in {folder}; each line needs a path and a class, "
             "separated by a comma, semicolon, tab or space"
         )
-    # Ties go to the earlier separator, and then to the first column.
-    return max(hits, key=lambda key: (hits[key], -_SEPARATORS.index(key[0]), -key[1]))
+    separator, column = max(hits, key=lambda key: (hits[key], -_SEPARATORS.index(key[0])))
+    rivals = [c for (s, c), count in hits.items() if s == separator and count == hits[s, column]]
+    if len(rivals) > 1:
+        raise WcnnError(
+            f"{path}: columns {rivals[0] + 1} and {rivals[1] + 1} could both name the images; "
+            "write the file names with their extensions, in one column only"
+        )
+    return separator, column
 
 
 def _split(line: str, separator: str, images: _Images) -> list[str]:

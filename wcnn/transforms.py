@@ -61,4 +61,5 @@ def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:
 
 
 def preprocess(image: Image.Image, preprocessing: Preprocessing) -> Floats:
+    """The 3×H×W input for an RGB picture, such as ``load_image`` gives."""
     return normalise(centre_crop(image, preprocessing), preprocessing)

@@ -45,7 +45,7 @@ _PATH = click.Path(path_type=Path)
     help="Where to time the forms and verify the result.",
 )
 @click.option(
-    "--batch",
+    "--batch-profile",
     type=parse_counts,
     default="1,8,32",
     metavar="MIN,BEST,MAX",
@@ -70,7 +70,7 @@ def export(checkpoint: Path | None, untrained: str | None, out: Path | None, **f
     if checkpoint is not None and spec:
         raise click.UsageError("--num-classes, --blur-size and --colour-mix are for --untrained")
     if checkpoint is not None and out is not None:
-        check_output(out, checkpoint)
+        check_output(out, checkpoint, replaces=("onnx", "tensorrt"))
 
     import torch
 

@@ -20,7 +20,7 @@ def choose_form(model: Classifier, card: ModelCard, target: Target) -> tuple[Ste
     if not target.can_run:
         return "separable", "the least arithmetic; there was no GPU to time the forms on"
 
-    batch = 1 if options.engine == "onnx" else options.batch[1]
+    batch = 1 if options.engine == "onnx" else options.batch_profile[1]
     forms: tuple[StemForm, ...] = ("separable", "dense")
     with ExitStack() as stack:
         timers = []

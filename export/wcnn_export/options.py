@@ -23,7 +23,7 @@ class ExportOptions:
     precision: Precision = "fp32"
     calibration: StrPath | None = None
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    batch: tuple[int, ...] = (1, 8, 32)
+    batch_profile: tuple[int, ...] = (1, 8, 32)
     workspace_mib: int | None = None
     timing_cache: StrPath | None = None
     triton: StrPath | None = None
@@ -37,10 +37,16 @@ class ExportOptions:
         ):
             if value not in get_args(kind):
                 raise WcnnError(f"{value!r} is not one of {', '.join(get_args(kind))}")
-        if len(self.batch) != 3 or sorted(self.batch) != list(self.batch) or self.batch[0] < 1:
-            raise WcnnError("--batch takes the minimum, best and maximum in order, such as 1,8,32")
+        if (
+            len(self.batch_profile) != 3
+            or sorted(self.batch_profile) != list(self.batch_profile)
+            or self.batch_profile[0] < 1
+        ):
+            raise WcnnError(
+                "--batch-profile takes the minimum, best and maximum in order, such as 1,8,32"
+            )
         if self.engine != "onnx":
-            check_batch(self.batch[2], size)
+            check_batch(self.batch_profile[2], size)
         faults = {
             "--precision int8 needs --calibration DIR, a folder of typical images": (
                 self.precision == "int8" and self.calibration is None
@@ -60,8 +66,8 @@ class ExportOptions:
             "Triton cannot load TensorRT for RTX engines; use --engine onnx or trt": (
                 self.engine == "trt-rtx" and self.triton is not None
             ),
-            "Triton may send single images; give --batch a minimum of 1": (
-                self.triton is not None and self.batch[0] > 1
+            "Triton may send single images; give --batch-profile a minimum of 1": (
+                self.triton is not None and self.batch_profile[0] > 1
             ),
         }
         for message, applies in faults.items():

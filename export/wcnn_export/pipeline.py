@@ -11,6 +11,7 @@ from wcnn.console import say
 from wcnn.errors import WcnnError
 from wcnn.files import StrPath, atomic_path, check_output
 from wcnn.nn.classifier import Classifier
+from wcnn.nn.models import unwrapped
 from wcnn_export.fold import fold, inference_copy
 from wcnn_export.form_choice import choose_form
 from wcnn_export.onnx_graph import attach_card, to_onnx
@@ -34,7 +35,7 @@ def export_model(
 
     The result is run against PyTorch first. If they disagree, nothing is written.
     """
-    options = options or ExportOptions()
+    model, options = unwrapped(model), options or ExportOptions()
     size = options.input_size or model.card.preprocessing.size
     model.spec.check_input_size(size)
     options.check(size)
@@ -49,7 +50,7 @@ def export_model(
     if not paths:
         raise WcnnError("give --out FILE, --triton DIR or both")
     for path in paths:
-        check_output(path)
+        check_output(path, replaces=("onnx", "tensorrt"))
 
     with tempfile.TemporaryDirectory(prefix="wcnn-export-") as scratch:
         artifact, card = _make(inference_copy(model), card, options, Path(scratch))
@@ -73,6 +74,11 @@ def _make(
     # INT8 is only meant to hold for images like those it was calibrated on.
     images = next(calibration.batches()) if calibration else probe_images(card.preprocessing)
     reference = Reference.of(model, images)
+    if reference.logits.shape[1] != len(card.classes):
+        raise WcnnError(
+            f"the model has {reference.logits.shape[1]} outputs, but its card has "
+            f"{len(card.classes)} classes; create it with the num_classes that you need"
+        )
     info = ExportInfo(precision=options.precision)
 
     if options.taps is not None:

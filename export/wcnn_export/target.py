@@ -71,7 +71,7 @@ class Target:
         size = card.preprocessing.size
         plan = build_plan(self._library, graph, size, self.options, for_turing=for_turing)
         tied_to = self._gpu if self._flavour == "trt" or for_turing else None
-        least, best, most = self.options.batch
+        least, best, most = self.options.batch_profile
         sidecar = Sidecar(
             flavour=self._flavour,
             library_version=self._library.__version__,

@@ -40,9 +40,11 @@ def build_plan(
 
     config = builder.create_builder_config()
     profile = builder.create_optimization_profile()
-    profile.set_shape(INPUT_NAME, *((batch, 3, *size) for batch in options.batch))
+    profile.set_shape(INPUT_NAME, *((batch, 3, *size) for batch in options.batch_profile))
     if config.add_optimization_profile(profile) < 0:
-        raise WcnnError(f"TensorRT refuses the batches {options.batch} ({logged_errors(library)})")
+        raise WcnnError(
+            f"TensorRT refuses the batches {options.batch_profile} ({logged_errors(library)})"
+        )
     # TF32 is on by default, and keeps 10 bits of an fp32 model's 23.
     config.clear_flag(library.BuilderFlag.TF32)
     if for_turing:  # which TensorRT for RTX leaves out unless asked
@@ -60,7 +62,7 @@ def build_plan(
         if plan is None:
             raise WcnnError(
                 f"TensorRT could not build the engine ({logged_errors(library)}); "
-                "try a smaller maximum --batch or a larger --workspace-mib"
+                "try a smaller maximum --batch-profile or a larger --workspace-mib"
             )
     return bytes(plan)
 

@@ -45,7 +45,7 @@ class TritonModel:
         config = _CONFIG.format(
             name=name,
             platform="onnxruntime_onnx" if is_onnx else "tensorrt_plan",
-            max_batch=options.batch[2],
+            max_batch=options.batch_profile[2],
             input=INPUT_NAME,
             output=OUTPUT_NAME,
             height=preprocessing.size[0],

@@ -1,6 +1,7 @@
 """An engine with what it takes to read pictures: preprocessing and class names."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,14 @@ class CardSubstitute:
     std: tuple[float, float, float] | None = None
     labels: StrPath | None = None
     crop_fraction: float = 1.0
+
+    def check_is_needed(self, engines: Sequence[Engine]) -> None:
+        is_given = self.mean or self.std or self.labels or self.crop_fraction != 1
+        if is_given and all(engine.info.card for engine in engines):
+            raise WcnnError(
+                "--mean, --std, --labels and --crop-fraction are for a model without a card, "
+                f"but {engines[0].info.path} has one; drop them"
+            )
 
 
 @dataclass(frozen=True)

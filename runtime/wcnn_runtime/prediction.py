@@ -54,6 +54,7 @@ def predict(
     The last four arguments describe a model that has no card.
     """
     substitute = CardSubstitute(mean=mean, std=std, labels=labels, crop_fraction=crop_fraction)
+    substitute.check_is_needed([engine])
     classifier = as_classifier(engine, substitute)
     files = [file for image in images for file in _expand(Path(image))]
     per_batch = max(1, _BATCH_PIXELS // int(np.prod(engine.info.input_size)))

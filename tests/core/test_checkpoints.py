@@ -35,7 +35,16 @@ def test_round_trip(tmp_path):
     assert torch.equal(torch.get_rng_state(), random_state)
     images = torch.randn(2, 3, 32, 32)
     assert torch.equal(loaded(images), model(images))
-    assert loaded.card == model.card
+    assert (loaded.spec, loaded.card.untrained) == (model.spec, False)
+
+
+def test_only_what_will_load_is_saved(tmp_path):
+    model, path = wcnn.create_model("resnet18", 2), tmp_path / "m.safetensors"
+    wcnn.save(torch.compile(model), path, classes=["a", "b"])
+    model.fc = torch.nn.Linear(512, 3)
+    with pytest.raises(wcnn.WcnnError, match=r"fc\.bias, fc\.weight no longer fit"):
+        wcnn.save(model, path)
+    assert wcnn.load(path).card.classes == ("a", "b")
 
 
 @given(

@@ -1,3 +1,5 @@
+import os
+import sys
 import unicodedata
 from collections import Counter
 
@@ -94,3 +96,21 @@ def test_a_sample_is_seeded_and_balanced(tmp_path):
     assert Counter(sample.labels) == {"a": 5, "b": 5, "c": 2}
     assert sample == images.balanced_sample(12, seed=1) != images.balanced_sample(12, seed=2)
     assert images.balanced_sample(1000, seed=0) == images
+
+
+def test_a_class_called_train_is_not_a_split(tmp_path):
+    assert find_splits(write_images(tmp_path, ["train/1.png", "tram/1.png"])) == {}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_in_another_encoding_stay_apart(tmp_path):
+    write_images(
+        tmp_path, [os.fsdecode(f"{name}/a.png".encode("cp1251")) for name in ("кот", "лис")]
+    )
+    assert len(read_labelled_images(tmp_path).class_names()) == 2
+
+
+def test_a_class_on_a_missing_disk_is_named(tmp_path):
+    (write_images(tmp_path, ["cat/a.png"]) / "dog").symlink_to(tmp_path / "unmounted")
+    with pytest.raises(WcnnError, match="dog: links to"):
+        read_labelled_images(tmp_path)

@@ -156,3 +156,9 @@ def test_preprocessing_is_torchvisions(size):
 def test_a_long_thin_picture_is_not_blown_up():
     strip = ImageOps.expand(Image.new("RGB", (9, 1), "red"), (2_000_000, 0))
     assert (centre_crop(strip, Preprocessing()) == (255, 0, 0)).all()
+
+
+def test_levels_without_a_scale_are_refused(tmp_path):
+    GREY.convert("I").save(tmp_path / "a.tiff")
+    with pytest.raises(BadImageError, match="no standard scale"):
+        load_image(tmp_path / "a.tiff")

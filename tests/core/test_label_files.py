@@ -88,6 +88,7 @@ def test_other_layouts(tmp_path, text, expected):
         ("a.JPEG,x\nb.JPEG,", "line 2: 'b.JPEG' has no class"),
         ("a.JPEG,x\nb.JPEG,y\na.JPEG,z", "line 3: 'a.JPEG' already has the class 'x'"),
         ("a.JPEG,x,1\nb.JPEG,y,2", "cannot tell which"),
+        ("test/a.JPEG,x\ntest/b.JPEG,y", "of another split than val"),
         ("490\n361", "no line names an image"),
     ],
 )
@@ -103,5 +104,14 @@ def test_numbers_are_positions_from_zero():
         )
 
     assert targets(("2", "0", "1")) == [2, 0, 1]
-    with pytest.raises(WcnnError, match="does not know the class '3'"):
-        targets(("1", "2", "3"))
+    with pytest.raises(WcnnError, match="may not count from 0"):
+        targets(("1", "2", "2"))
+    padded = LabelledImages(Path("val"), FILES, ("1", "2", "2"), Path("l.txt"))
+    assert padded.targets(("01", "02", "03"), "m").tolist() == [0, 1, 1]
+
+
+def test_row_numbers_are_not_taken_for_numbered_files(tmp_path):
+    files = ("0.png", "1.png")
+    assert parse(tmp_path, ",file,label\n0,1.png,x\n1,0.png,y", files) == ("y", "x")
+    with pytest.raises(WcnnError, match="could both name the images"):
+        parse(tmp_path, "0,1\n1,0", files)

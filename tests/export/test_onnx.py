@@ -196,7 +196,7 @@ def test_int8_is_symmetric_and_spares_the_stem(twin_checkpoint, colours, tmp_pat
         (["CHECKPOINT", "--input-size", "99999"], "out of range"),
         (["CHECKPOINT", "--input-size", "big"], "not a size"),
         (["CHECKPOINT", "--precision", "int8"], "needs --calibration"),
-        (["CHECKPOINT", "--batch", "8,1,32"], "minimum, best and maximum"),
+        (["CHECKPOINT", "--batch-profile", "8,1,32"], "minimum, best and maximum"),
         (["CHECKPOINT", "--engine", "trt-rtx", "--timing-cache", "c"], "is for --engine trt"),
         (["CHECKPOINT", "--out", "CHECKPOINT"], "is also an input"),
         (["ONNX"], "is an ONNX model; give a checkpoint"),

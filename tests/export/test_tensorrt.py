@@ -32,7 +32,16 @@ def assert_is_engine(rtx, path):
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
 @pytest.mark.parametrize("form", ["separable", "dense"])
 def test_the_twin_builds(rtx, twin_checkpoint, colours, tmp_path, form, precision):
-    flags = ["--form", form, "--precision", precision, "--batch", "1,4,16", "--workspace-mib", 512]
+    flags = [
+        "--form",
+        form,
+        "--precision",
+        precision,
+        "--batch-profile",
+        "1,4,16",
+        "--workspace-mib",
+        512,
+    ]
     flags += ["--calibration", colours] * (precision == "int8")
     result = succeeds(
         export,

@@ -12,7 +12,7 @@ def triton_model(repository, classes=("a\nb", '"c"'), name='x" y', **options):
 
 
 def test_config_and_labels(tmp_path):
-    model = triton_model(tmp_path, engine="trt", batch=(1, 4, 16))
+    model = triton_model(tmp_path, engine="trt", batch_profile=(1, 4, 16))
     model.write_config()
     assert model.model_path == tmp_path / "x__y/1/model.plan"
     assert (tmp_path / "x__y/labels.txt").read_text() == 'a b\n"c"\n'

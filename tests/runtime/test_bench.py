@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import pytest
@@ -230,6 +231,13 @@ def test_bad_requests(colours, tmp_path):
     fails(bench, model, "--batch", "1,x", saying="such as 1,32")
     fails(bench, model, "--json", model, saying="is also an input")
     fails(bench, model, "--mean", "123.7,116.3,103.5", saying="divide by 255")
+    fails(bench, "--json", model, colour_model(tmp_path / "b.onnx"), saying="another kind of file")
+    fails(bench, model, "--html", tmp_path / "data/red/a.png", saying="another kind of file")
+    os.mkfifo(tmp_path / "pipe")
+    fails(bench, model, "--json", tmp_path / "pipe", saying="not a regular file")
+    fails(bench, ".", saying="is a folder")
+    for idle in (["--limit", 5], ["--cuda-graphs"], ["--input-size", 99], ["--mean", 0.5]):
+        fails(bench, model, *idle, saying=idle[0])
     broken = linear_model(tmp_path / "nan.onnx", [[float("nan")] * 3] * 3)
     fails(bench, broken, *QUICK, "--data", colours, saying="not finite")
     (tmp_path / "r.json").write_text(json.dumps({"format": "wcnn-results", "format_version": 2}))

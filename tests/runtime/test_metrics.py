@@ -102,16 +102,17 @@ def test_the_streaming_bootstrap_has_the_textbook_width_however_it_is_fed():
     assert estimate.high - estimate.low == pytest.approx(2 * 1.96 * values.std() / 30, rel=0.1)
 
 
-def test_interleaving_cancels_drift():
+def test_interleaving_cancels_drift(monkeypatch):
+    monkeypatch.setattr("wcnn_runtime.timing._WARM_UP_SECONDS", 0)
     clock = iter(range(10**9))
 
-    def timer(cost):
-        return lambda: Timing(cost * (1 + next(clock) / 1e6))
+    def timer(cost):  # timed one after the other, the ratio would be 2.2
+        return lambda: Timing(cost * 1.01 ** next(clock))
 
     first, second = time_interleaved([timer(2), timer(3)], runs=40)
     assert first.compute.size == 40
     assert first.with_transfers is None
-    assert second.ratio_to(first).value == pytest.approx(1.5, rel=1e-3)
+    assert second.ratio_to(first).value == pytest.approx(1.5, rel=0.01)
 
 
 @pytest.mark.parametrize(

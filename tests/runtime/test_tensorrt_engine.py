@@ -138,7 +138,7 @@ def test_a_failed_run_is_reported_and_the_next_one_works(device, tmp_path):
 def test_a_foreign_engine_is_refused_with_how_to_rebuild_it(device, tmp_path, changes, cause):
     with pytest.raises(
         wcnn.WcnnError,
-        match=f"m.engine: .*{cause}.*wcnn-export CHECKPOINT --engine trt .*--batch 2,4,8",
+        match=f"m.engine: .*{cause}.*wcnn-export CHECKPOINT --engine trt .*--batch-profile 2,4,8",
     ):
         open_engine(write_engine(tmp_path, **changes))
 

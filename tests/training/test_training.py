@@ -49,6 +49,22 @@ def assert_same_run(run, other):
         torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
+def torchrun(*arguments):
+    launcher = [
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    command = [sys.executable, "-m", "torch.distributed.run", *launcher, *map(str, arguments)]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=environment, timeout=600, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
 def on_step(monkeypatch, number, action):
     """Call ``action`` with the learner just before its step ``number``, counted from 1."""
     step, count = Learner.step, iter(range(1, 10**6))
@@ -109,6 +125,14 @@ def test_a_signal_saves_and_the_run_resumes_exactly(
     assert (len(state.history), state.progress.steps) == (1, step - 2)
     succeeds(train, *arguments, "--resume")
     assert_same_run(tmp_path, finished)
+
+
+def test_a_worse_epoch_does_not_replace_the_best(colours, finished, tmp_path, monkeypatch):
+    run = shutil.copytree(finished, tmp_path / "run")
+    monkeypatch.setattr(Learner, "score", lambda *_: torch.tensor([99.0, 0.0]))
+    succeeds(train, *flags(colours, run, "--epochs", 5, "--resume"))
+    assert metrics(run)[-1]["val_top1"] == "0"
+    assert (run / "model.safetensors").read_bytes() == (finished / "model.safetensors").read_bytes()
 
 
 def test_a_timer_saves_inside_an_epoch(colours, tmp_path, monkeypatch):
@@ -230,20 +254,7 @@ def test_two_processes_train_a_checkpoint_that_exports(colours, tmp_path):
         "--label-file",
         data / "val.txt",
     )
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    command = [sys.executable, *launcher, "-m", "wcnn_training", *map(str, arguments)]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | loopback, timeout=600, check=False
-    )
-    assert done.returncode == 0, done.stderr
+    done = torchrun("-m", "wcnn_training", *arguments)
     assert done.stderr.count("Epoch 2/2") == 1
     assert [(row["train_images"], row["val_images"]) for row in metrics(tmp_path / "run")] == [
         ("21", "5")
@@ -251,6 +262,23 @@ def test_two_processes_train_a_checkpoint_that_exports(colours, tmp_path):
     model = wcnn.load(tmp_path / "run/model.safetensors")
     card = export_model(model, tmp_path / "m.onnx", ExportOptions(form="separable"))
     assert card.export.logit_error < 1e-4
+
+
+def test_two_processes_share_their_gradients(tmp_path):
+    # Each process sees one class only, so unshared gradients would push the biases apart.
+    script = """if True:
+        import torch, wcnn
+        from wcnn_training.batches import Batch
+        from wcnn_training.cluster import join_cluster
+        from wcnn_training.learner import Learner
+        with join_cluster("cpu") as cluster:
+            learner = Learner(wcnn.create_model("resnet18-cwcnn", 2).card, cluster, None)
+            learner.step(Batch(torch.randn(2, 3, 8, 8), torch.tensor([cluster.rank] * 2)), 0.1)
+            mine = learner.model.fc.bias.tolist()
+            assert cluster.total(mine) == [2 * value for value in mine]
+    """
+    (tmp_path / "step.py").write_text(script)
+    torchrun(tmp_path / "step.py")
 
 
 def test_the_penalty_is_part_of_the_loss(monkeypatch):

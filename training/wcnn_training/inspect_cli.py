@@ -21,7 +21,7 @@ def inspect(checkpoint: Path, out: Path | None) -> None:
     """Draw the first layer's kernels and their spectra, and show the feature mix's sparsity."""
     model = wcnn.load(checkpoint)
     out = out or checkpoint.with_suffix(".png")
-    check_output(out, checkpoint)
+    check_output(out, checkpoint, replaces=("picture",))
 
     from wcnn_training import first_layer
 

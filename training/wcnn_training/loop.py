@@ -18,7 +18,7 @@ from wcnn.console import progress, say
 from wcnn.datasets import Indices
 from wcnn.errors import BadImageError, WcnnError
 from wcnn.interrupts import stop_requests
-from wcnn.nn.checkpoint import save
+from wcnn.nn.checkpoint import write_checkpoint
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cluster import Cluster, join_cluster, peer_failure
 from wcnn_training.learner import Learner
@@ -85,6 +85,10 @@ class _Run:
             f"recipe at {self.settings.image_size} px: "
             f"{len(train)} images from {train.folder}, {len(val)} for validation {source}{skipped}."
         )
+        classes = self.plan.card.classes
+        self._say(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
+        if val.labels_are_positions(classes):
+            self._say(f"{val.label_file} gives classes as numbers: read as positions from 0.")
         if self.plan.checkpoint is not None:
             epochs, steps = len(self.state.history), self.state.progress.steps
             self._say(f"Resuming after {epochs} epochs and {steps} steps.")
@@ -203,7 +207,9 @@ class _Run:
                 self.state.loss_scaler = self.learner.scaler.state_dict()
                 # The best model goes first: a kill in between only repeats this epoch's end.
                 if as_best:
-                    save(self.learner.model, self.folder.best, self._card())
+                    write_checkpoint(
+                        self.folder.best, self._card(), self.learner.model.state_dict()
+                    )
                 self.folder.write_last(self._card(), self.learner.tensors(), self.state)
         self.saved_at = time.monotonic()
 
@@ -224,7 +230,7 @@ class _Run:
     def _diverged(self, subject: str) -> WcnnError:
         return WcnnError(
             f"{subject} not finite in epoch {self.state.epochs_begun or 1}. {self.folder.last} "
-            "still holds the last good state; train again with a lower --lr"
+            "still holds the last good state; train with a lower --lr in another --out"
         )
 
     def _stopped(self) -> WcnnError:

@@ -1,5 +1,6 @@
 """Checks a request against the data and any earlier run, before anything is written."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -15,7 +16,7 @@ from wcnn_training.cluster import Cluster
 from wcnn_training.options import TrainOptions
 from wcnn_training.recipes import RECIPES, new_settings, recipe_for, resumed_settings
 from wcnn_training.run_folder import EpochProgress, RunFolder, RunState
-from wcnn_training.splits import Splits, read_splits
+from wcnn_training.splits import Splits, read_splits, readable
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
     if checkpoint is None:
         folder.check_unused()
     label_file = None if options.label_file is None else Path(options.label_file)
-    splits = read_splits(Path(options.data), label_file, options.skip_bad, cluster)
+    splits = read_splits(Path(options.data), label_file, cluster)
 
     if checkpoint is None or state is None:
         spec = _spec(options, None, len(splits.classes))
@@ -46,13 +47,17 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
     else:
         card = checkpoint.card
         _check_same_job(options, card, state, splits)
-        if state.data_fingerprint != splits.fingerprint():
-            state.data_fingerprint = splits.fingerprint()
-            # The epoch in hand was shuffled from the old list, so it starts again.
-            state.progress = EpochProgress()
         state.settings = resumed_settings(options, card.spec, state.settings, state.epochs_begun)
 
     parts = splits.held_out(RECIPES[state.settings.recipe].held_out)
+    # After the hold-out, so that a damaged image moves no other between the two parts.
+    found = sum(map(len, parts))
+    if options.skip_bad:
+        parts = readable(parts[0], cluster), readable(parts[1], cluster)
+    skipped = found - sum(map(len, parts))
+    if skipped != state.skipped_images:
+        # The epoch in hand was shuffled from another list, so it starts again.
+        state.skipped_images, state.progress = skipped, EpochProgress()
     if min(state.settings.batch_size, len(parts[0])) < 2 * cluster.size:
         raise WcnnError(
             f"batch norm needs two images for each of {cluster.size} process(es), but the batch "
@@ -62,7 +67,7 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    return Plan(card, state, train, val, splits.skipped, checkpoint)
+    return Plan(card, state, train, val, skipped, checkpoint)
 
 
 def _spec(options: TrainOptions, stored: ModelSpec | None, num_classes: int) -> ModelSpec:
@@ -78,10 +83,10 @@ def _spec(options: TrainOptions, stored: ModelSpec | None, num_classes: int) -> 
 def _typical_side(images: LabelledImages) -> int:
     sides = []
     for index in range(0, len(images), len(images) // 9 + 1):
-        try:
+        with suppress(BadImageError):  # reported, or skipped, when training reaches it
             sides.append(min(load_image(images.path(index)).size))
-        except BadImageError as error:
-            raise BadImageError(f"{error}, or give --skip-bad") from error
+    if not sides:
+        raise WcnnError(f"{images.path(0)}: cannot be read, nor can other images; check the data")
     return int(median(sides))
 
 
@@ -104,8 +109,9 @@ def _check_same_job(
             f"{options.out}: was trained on other classes than those in {options.data} "
             f"(new: {added[:5]}, missing: {gone[:5]}); {remedy}"
         )
-    if state.data_fingerprint != splits.fingerprint() and not options.skip_bad:
+    if state.data_fingerprint != splits.fingerprint():
         raise WcnnError(
             f"{options.out}: the list of images in {options.data} has changed since the last "
-            f"checkpoint; restore it, give --skip-bad to go on with the readable ones, or {remedy}"
+            "checkpoint; restore it (an empty file and --skip-bad stand in for a deleted image), "
+            f"or {remedy}"
         )

@@ -53,6 +53,7 @@ class RunState(msgspec.Struct, kw_only=True):
     format_version: int = STATE_VERSION
     settings: Settings
     data_fingerprint: str
+    skipped_images: int = 0
     history: list[EpochMetrics] = []
     progress: EpochProgress = msgspec.field(default_factory=EpochProgress)
     loss_scaler: dict[str, int | float] = {}
@@ -73,13 +74,16 @@ class RunFolder:
         self.metrics = path / "metrics.csv"
 
     def check_unused(self) -> None:
-        for file in (self.last, self.best, self.metrics):
-            if file.exists():
+        """A run that failed before its first step holds nothing worth keeping."""
+        if self.last.exists():
+            if self.best.exists() or self.read_last()[1].epochs_begun:
                 raise WcnnError(
-                    f"{self.path}: already holds a run ({file.name}); "
+                    f"{self.path}: already holds a run; "
                     "give --resume to go on with it, or choose another --out"
                 )
-        check_output(self.last)
+        elif self.best.exists() or self.metrics.exists():
+            raise WcnnError(f"{self.path}: already holds a run's results; choose another --out")
+        check_output(self.last, replaces=("checkpoint",))
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from wcnn.console import progress, say
 from wcnn.datasets import LabelledImages, find_splits, read_labelled_images, split_name
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.folders import canonical
+from wcnn.folders import canonical, loose_images
 from wcnn.images import load_image
 from wcnn_training.cluster import Cluster
 
@@ -20,7 +20,6 @@ class Splits:
     train: LabelledImages
     val: LabelledImages | None
     classes: tuple[str, ...]
-    skipped: int = 0
 
     def fingerprint(self) -> str:
         """Changes when an image is added, removed or relabelled, but not when all of them move."""
@@ -50,7 +49,7 @@ class Splits:
         return self.train.subset(rest), self.train.subset(chosen)
 
 
-def read_splits(data: Path, label_file: Path | None, skip_bad: bool, cluster: Cluster) -> Splits:
+def read_splits(data: Path, label_file: Path | None, cluster: Cluster) -> Splits:
     """``data`` is a root with ``train/``, or a folder of class folders. ``test/`` is never read."""
     folders = find_splits(data)
     if "train" not in folders:
@@ -59,21 +58,23 @@ def read_splits(data: Path, label_file: Path | None, skip_bad: bool, cluster: Cl
         folders = {"train": data}
     # A label file describes the flat val/ of an ImageNet copy, or else the training folder.
     has_val = "val" in folders
+    if has_val and label_file and loose_images(folders["train"]):
+        raise WcnnError(
+            f"{folders['train']}: needs class folders, since --label-file describes val/ alone; "
+            "or name this folder in --data, to validate on a part of it"
+        )
     train = read_labelled_images(folders["train"], None if has_val else label_file)
     val = read_labelled_images(folders["val"], label_file) if has_val else None
     if cluster.is_leader and split_name(folders["train"]) in ("val", "test"):
         say(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
 
-    found = len(train) + len(val or ())
     classes = train.class_names()
     if len(classes) < 2:
         raise WcnnError(f"{train.folder}: has the one class {classes[0]!r}; training needs two")
-    if skip_bad:
-        train, val = _readable(train, cluster), val and _readable(val, cluster)
-    return Splits(train, val, classes, skipped=found - len(train) - len(val or ()))
+    return Splits(train, val, classes)
 
 
-def _readable(images: LabelledImages, cluster: Cluster) -> LabelledImages:
+def readable(images: LabelledImages, cluster: Cluster) -> LabelledImages:
     is_bad = [0.0] * len(images)
     mine = range(cluster.rank, len(images), cluster.size)
     with progress("Checking images", len(mine), show=cluster.is_leader) as advance:

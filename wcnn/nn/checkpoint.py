@@ -1,20 +1,20 @@
 """Checkpoints: safetensors files with the model card in their header."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from wcnn.card import CARD_KEY, ModelCard, decode_card, encode_card
+from wcnn.card import CARD_KEY, ModelCard, Preprocessing, decode_card, encode_card
 from wcnn.errors import WcnnError, brief
 from wcnn.file_kinds import describe, file_kind
 from wcnn.files import StrPath, require_file, write_atomic
 from wcnn.nn.classifier import Classifier
-from wcnn.nn.models import build_model
+from wcnn.nn.models import build_model, unwrapped
 
 # Tensors that only training reads. No parameter name has a slash.
 TRAINING_PREFIX = "training/"
@@ -83,9 +83,32 @@ def load(path: StrPath) -> Classifier:
     return model.eval()
 
 
-def save(model: Classifier, path: StrPath, card: ModelCard | None = None) -> None:
-    """Write a checkpoint atomically. ``card`` defaults to ``model.card``."""
-    card = card or model.card
-    if card.spec != model.spec:
-        raise WcnnError(f"{path}: the card describes {card.spec}, but the model is {model.spec}")
-    write_checkpoint(path, card, model.state_dict())
+def save(
+    model: nn.Module,
+    path: StrPath,
+    *,
+    classes: Sequence[str] | None = None,
+    preprocessing: Preprocessing | None = None,
+) -> None:
+    """Write a model that you trained as a checkpoint, atomically.
+
+    ``classes`` and ``preprocessing`` default to those in ``model.card``.
+    """
+    network = unwrapped(model)
+    with torch.device("meta"):
+        expected = {k: v.shape for k, v in build_model(network.spec).state_dict().items()}
+    actual = {name: tensor.shape for name, tensor in network.state_dict().items()}
+    if changed := sorted({name for name, _ in expected.items() ^ actual.items()}):
+        raise WcnnError(
+            f"{path}: {', '.join(changed[:3])} no longer fit {network.spec.name}, so the file "
+            "would not load; create the model with the num_classes that you need"
+        )
+    try:
+        card = ModelCard(
+            spec=network.spec,
+            classes=network.card.classes if classes is None else tuple(map(str, classes)),
+            preprocessing=preprocessing or network.card.preprocessing,
+        )
+    except ValueError as error:
+        raise WcnnError(f"{path}: {error}") from error
+    write_checkpoint(path, card, network.state_dict())

@@ -1,13 +1,28 @@
 """From a name or a spec to a network."""
 
+from torch import nn
+
+from wcnn.errors import WcnnError
 from wcnn.nn.alexnet import AlexNet
 from wcnn.nn.classifier import Classifier
 from wcnn.nn.resnet import ResNet
 from wcnn.spec import ColourMix, ModelSpec, parse_name
 
+_WRAPPERS = ("OptimizedModule", "DistributedDataParallel", "DataParallel")
+
 
 def build_model(spec: ModelSpec) -> Classifier:
     return AlexNet(spec) if spec.backbone == "alexnet" else ResNet(spec)
+
+
+def unwrapped(model: nn.Module) -> Classifier:
+    """The network inside the wrappers of ``torch.compile`` and DistributedDataParallel."""
+    while not isinstance(model, Classifier):
+        children = list(model.children())
+        if len(children) != 1 or type(model).__name__ not in _WRAPPERS:
+            raise WcnnError(f"a {type(model).__name__} is not a model from wcnn.create_model")
+        model = children[0]
+    return model
 
 
 def create_model(

@@ -10,7 +10,7 @@ from wcnn.console import Command, parse_counts, say
 from wcnn.errors import WcnnError
 from wcnn.file_kinds import file_kind
 from wcnn.files import check_output, require_file
-from wcnn_runtime.benchmark import BenchOptions, benchmark
+from wcnn_runtime.benchmarking import BenchOptions, benchmark
 from wcnn_runtime.cli.options import PATH, engine_options
 from wcnn_runtime.engines.sidecar import sidecar_path
 from wcnn_runtime.gates import failed_gates
@@ -107,7 +107,7 @@ def bench(
     Give saved JSON results instead of models to print them again, or to build a page from them.
     A failed gate exits with status 3.
     """
-    inputs = [*models, *map(sidecar_path, models)]
+    inputs = [*models, *(sidecar_path(require_file(model)) for model in models)]
     inputs += filter(None, (flags["labels"], flags["label_file"]))
     if json_file:
         check_output(json_file, *inputs)

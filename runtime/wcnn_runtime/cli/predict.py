@@ -9,7 +9,7 @@ from wcnn.console import Command, printable, say
 from wcnn.files import check_output
 from wcnn_runtime import prediction
 from wcnn_runtime.cli.options import PATH, engine_options
-from wcnn_runtime.engines.opening import open_engine
+from wcnn_runtime.engines.opening import check_input_size_flag, open_engine
 from wcnn_runtime.results import write_json
 
 
@@ -21,11 +21,12 @@ from wcnn_runtime.results import write_json
 def predict(model: Path, images: tuple[Path, ...], json_file: Path | None, **flags: Any) -> None:
     """Classify images, or folders of them, with an exported MODEL."""
     if json_file:
-        check_output(json_file, model, *images)
+        check_output(json_file, model, *images, *filter(None, [flags["labels"]]))
     opening = {name: flags.pop(name) for name in ("device", "provider", "threads", "input_size")}
     with open_engine(model, **opening) as engine:
         if engine.info.card and engine.info.card.untrained:
             say(f"Warning: {model} has random weights, so its answers mean nothing.")
+        check_input_size_flag([engine], opening["input_size"])
         result = prediction.predict(engine, images, **flags)
     if json_file:
         write_json(json_file, result)

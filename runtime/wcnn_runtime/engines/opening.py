@@ -1,5 +1,7 @@
 """From a file to the engine that runs it."""
 
+from collections.abc import Sequence
+
 from wcnn.console import say
 from wcnn.errors import WcnnError
 from wcnn.file_kinds import describe, file_kind
@@ -72,3 +74,10 @@ def _best_provider() -> str:
         say(f"Using the CPU: {error}.")
         return CPU
     return CUDA
+
+
+def check_input_size_flag(engines: Sequence[Engine], size: tuple[int, int] | None) -> None:
+    if size is not None and all(engine.info.input_size != size for engine in engines):
+        raise WcnnError(
+            f"--input-size: {engines[0].info.path} has a fixed size; export it again to change that"
+        )

@@ -44,7 +44,7 @@ class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
             f"{self.library_version}{gpu}. Rebuild it on this machine: wcnn-export CHECKPOINT "
             f"--engine {self.flavour} --input-size {height}x{width} --precision {precision} "
             f"{'--calibration DIR ' if precision == 'int8' else ''}"
-            f"--batch {','.join(map(str, self.batch_profile))} --out FILE"
+            f"--batch-profile {','.join(map(str, self.batch_profile))} --out FILE"
         )
 
 

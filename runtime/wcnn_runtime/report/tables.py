@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from wcnn.transforms import uncropped_size
 from wcnn_runtime.intervals import Estimate
 from wcnn_runtime.results import ModelResult, Quality, Results, Speed
 
@@ -199,5 +200,11 @@ def conditions(results: Results) -> list[str]:
             + f"; shifts up to {data.max_shift_px} px; "
             + f"{data.engine_share:.0%} of the time in the engines."
         )
+        kinds = [model.preprocessing for model in results.models if model.preprocessing]
+        crops = dict.fromkeys(
+            "{}×{} from the picture resized to cover {}×{}".format(*k.size, *uncropped_size(k))
+            for k in kinds
+        )
+        lines.append(f"Accuracy is of one centre crop: {'; '.join(crops)}.")
     scope = " They cover the choice of images, not the luck of training." if data else ""
     return [*lines, f"Brackets are 95% intervals.{scope}"]

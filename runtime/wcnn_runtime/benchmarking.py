@@ -19,9 +19,10 @@ from wcnn.folders import canonical
 from wcnn.limits import check_batch
 from wcnn_runtime.classifier import CardSubstitute, as_classifier
 from wcnn_runtime.engines.cuda import find_gpu
-from wcnn_runtime.engines.opening import open_engine
+from wcnn_runtime.engines.opening import check_input_size_flag, open_engine
 from wcnn_runtime.engines.protocol import Device, Engine, EngineInfo, GpuProvider
 from wcnn_runtime.engines.sidecar import read_sidecar
+from wcnn_runtime.engines.tensorrt_engine import TensorRtEngine
 from wcnn_runtime.evaluation import evaluate
 from wcnn_runtime.graph_counts import GraphCounts, count_graph
 from wcnn_runtime.machine import describe_machine
@@ -64,9 +65,7 @@ def benchmark(models: Sequence[StrPath], options: BenchOptions | None = None) ->
     with ExitStack() as stack:
         engines = [stack.enter_context(_open(path, options)) for path in paths]
         infos = [engine.info for engine in engines]
-        for info in infos:
-            for batch in options.batches:
-                check_batch(batch, info.input_size)
+        _check_options(options, engines)
         # Mistakes in the data should show before the timing, and failures in the timing
         # before a long evaluation.
         test = _Test(engines, options) if options.data is not None else None
@@ -118,6 +117,20 @@ def display_names(paths: Sequence[Path]) -> list[str]:
         choices.append([Path(*path.parts[-depth:]).as_posix() for path in paths])
     choices.append([f"{path.stem} ({number})" for number, path in enumerate(paths, 1)])
     return [canonical(n) for n in next(c for c in choices if len(set(c)) == len(paths))]
+
+
+def _check_options(options: BenchOptions, engines: Sequence[Engine]) -> None:
+    """Refuse what is out of range, and any flag that would do nothing."""
+    for engine in engines:
+        for batch in options.batches:
+            check_batch(batch, engine.info.input_size)
+    options.check_is_needed(engines)
+    check_input_size_flag(engines, options.input_size)
+    if options.cuda_graphs and not any(isinstance(engine, TensorRtEngine) for engine in engines):
+        raise WcnnError("--cuda-graphs is for TensorRT engines, and none was given")
+    for field in ("label_file", "limit", "ten_crop", "max_shift", "skip_bad"):
+        if getattr(options, field) and options.data is None:
+            raise WcnnError(f"--{field.replace('_', '-')} needs --data")
 
 
 def _open(path: Path, options: BenchOptions) -> Engine:
@@ -186,7 +199,12 @@ class _Test:
         classifiers = [as_classifier(engine, options) for engine in engines]
         for classifier in classifiers:  # on all images, so --limit hides no unknown class
             everything.targets(classifier.classes, str(classifier.engine.info.path))
-        if everything.labels_are_positions(classifiers[0].classes):
+        if any(everything.labels_are_positions(c.classes) for c in classifiers):
+            if len({c.classes for c in classifiers}) > 1:
+                raise WcnnError(
+                    f"{everything.label_file}: gives classes by position, but the models' "
+                    "class lists differ; write class names instead"
+                )
             say(f"{everything.label_file} gives classes as numbers: read as positions from 0.")
         self._images = everything
         if options.limit is not None:

@@ -1,0 +1,62 @@
+"""What fp16, INT8 and trimmed filters cost a trained twin in accuracy and steadiness."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+import wcnn
+from saved_results import measured_once
+from wcnn.console import Command
+from wcnn_export import ExportOptions, export_model
+from wcnn_runtime import BenchOptions
+from wcnn_runtime.report.tables import interval
+
+# The most points of top-1 that each may lose.
+TARGETS = {"fp16": 0.1, "int8": 1.0}
+_PATH = click.Path(path_type=Path)
+
+
+@click.command(cls=Command, help=__doc__)
+@click.argument("checkpoint", type=_PATH)
+@click.option("--data", type=_PATH, required=True, help="A root with train/ and test/.")
+@click.option("--out", type=_PATH, help="Default: precision/ beside the checkpoint.")
+def precision(checkpoint: Path, data: Path, out: Path | None) -> None:
+    out = out or checkpoint.parent / "precision"
+    exact = ExportOptions(form="separable")
+    variants = {
+        out / "fp32.onnx": exact,
+        out / "fp16.onnx": replace(exact, precision="fp16"),
+        out / "int8.onnx": replace(exact, precision="int8", calibration=data),
+        out / "taps12.onnx": replace(exact, taps=12),
+    }
+    model = wcnn.load(checkpoint)
+    for path, options in variants.items():
+        if not path.exists() or path.stat().st_mtime < checkpoint.stat().st_mtime:
+            export_model(model, path, options)
+    bench = BenchOptions(data=data, batches=(1,), examples=0)
+    results = measured_once(list(variants), bench, out / "results.json")
+
+    print("| export | top-1 % | change | flip rate % | change | target |\n" + "|---" * 6 + "|")
+    missed = False
+    for row in results.models:
+        quality, change = row.quality, row.comparison
+        assert quality is not None
+        cells = [
+            interval(quality.top1, ".2f", 100, " "),
+            interval(change.top1_difference, "+.2f", 100, " ") if change else None,
+            interval(quality.flip_rate, ".2f", 100, " "),
+            interval(change.flip_rate_difference, "+.2f", 100, " ") if change else None,
+        ]
+        verdict = None
+        if change and row.name in TARGETS:
+            is_met = round(-100 * change.top1_difference.value, 9) <= TARGETS[row.name]
+            verdict = f"loses at most {TARGETS[row.name]:g}: {'met' if is_met else 'missed'}"
+            missed |= not is_met
+        print(f"| {row.name} | {' | '.join(cell or '' for cell in [*cells, verdict])} |")
+    if missed:
+        raise click.exceptions.Exit(3)
+
+
+if __name__ == "__main__":
+    precision()

@@ -1,0 +1,24 @@
+"""Lets a long experiment resume without measuring the same files twice."""
+
+import hashlib
+from pathlib import Path
+
+from wcnn_runtime import BenchOptions, Results, benchmark, load_results, save_results
+
+
+def measured_once(paths: list[Path], options: BenchOptions, saved: Path) -> Results:
+    """The results in ``saved`` if they are of these very files and images; else new ones."""
+    if saved.exists():
+        results = load_results(saved)
+        digests = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+        data = results.data
+        if (
+            data is not None
+            and Path(options.data or "").resolve().name in data.folder.split("/")
+            and data.images == min(options.limit or data.available, data.available)
+            and digests == [model.sha256 for model in results.models]
+        ):
+            return results
+    results = benchmark(paths, options)
+    save_results(results, saved)
+    return results
