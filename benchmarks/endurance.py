@@ -132,17 +132,22 @@ def kills(_model: Path, scratch: Path) -> Iterator[Outcome]:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["wcnn_training.loop", "torch._dynamo"])
     folder, chance, mid_write = RunFolder(scratch / "killed"), random.Random(0), 0
+
+    def last_written() -> int | None:
+        return folder.last.stat().st_mtime_ns if folder.last.exists() else None
+
     for kill in range(20):
         process = context.Process(target=train, args=(options("killed", 1000, kill > 0),))
-        written = folder.last.stat().st_mtime_ns if kill else None
         process.start()
-        # A new checkpoint shows that the last one resumed.
-        while not folder.last.exists() or folder.last.stat().st_mtime_ns == written:
-            if not process.is_alive():
-                yield f"the run did not resume after kill {kill}", False
-                return
-            time.sleep(0.01)
-        time.sleep(chance.uniform(0, 1))
+        # Some new checkpoints show that the last one resumed, and move the run along.
+        for _ in range(chance.randint(1, 4)):
+            written = last_written()
+            while last_written() == written:
+                if not process.is_alive():
+                    yield f"the run did not resume after kill {kill}", False
+                    return
+                time.sleep(0.01)
+        time.sleep(chance.uniform(0, 0.6))
         process.kill()
         process.join()
         mid_write += any(folder.path.glob(".*.partial"))

@@ -28,13 +28,13 @@ PYTHON
 }
 
 python3 -m venv builder
-builder/bin/pip wheel --quiet --no-deps --wheel-dir dist "git+file://$checkout"
+builder/bin/pip wheel --quiet --no-deps --wheel-dir dist "git+file://localhost$checkout"
 wheel=$(echo dist/wcnn-*.whl)
 
 use "$wheel[train,cpu]"
 whole_job from-wheel
 
-use "wcnn[train,cpu] @ git+file://$checkout"
+use "wcnn[train,cpu] @ git+file://localhost$checkout"
 whole_job from-git
 
 use "$wheel[cpu]"
