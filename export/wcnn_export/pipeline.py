@@ -72,7 +72,7 @@ def _make(
     if options.calibration is not None:
         calibration = Calibration(Path(options.calibration), card.preprocessing)
     # INT8 is only meant to hold for images like those it was calibrated on.
-    images = next(calibration.batches()) if calibration else probe_images(card.preprocessing)
+    images = calibration.batch(0) if calibration else probe_images(card.preprocessing)
     reference = Reference.of(model, images)
     if reference.logits.shape[1] != len(card.classes):
         raise WcnnError(

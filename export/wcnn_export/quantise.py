@@ -1,7 +1,10 @@
 """INT8 through Q/DQ nodes, placed as both ONNX Runtime and TensorRT accept them."""
 
+import io
 import logging
+import math
 from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +22,8 @@ from wcnn_runtime.graph_counts import stem_nodes
 
 _CALIBRATION_IMAGES = 512
 _BATCH_PIXELS = 2**19
+# Ranges up to the very largest value spend most levels on rare outliers, and flip more answers.
+_RANGE_PERCENTILE = 99.99
 _WEIGHTED = ["Conv", "Gemm"]
 
 
@@ -37,11 +42,28 @@ class Calibration:
         self.files = [files[index] for index in order]
         self._preprocessing = preprocessing
 
-    def batches(self) -> Iterator[Floats]:
-        step = max(1, min(32, _BATCH_PIXELS // int(np.prod(self._preprocessing.size))))
-        for start in range(0, len(self.files), step):
-            images = (load_image(self.folder / file) for file in self.files[start : start + step])
-            yield np.stack([preprocess(image, self._preprocessing) for image in images])
+        self._step = max(1, min(32, _BATCH_PIXELS // int(np.prod(preprocessing.size))))
+
+    def __len__(self) -> int:
+        """The number of batches."""
+        return math.ceil(len(self.files) / self._step)
+
+    def batch(self, index: int) -> Floats:
+        files = self.files[index * self._step : (index + 1) * self._step]
+        images = (load_image(self.folder / file) for file in files)
+        return np.stack([preprocess(image, self._preprocessing) for image in images])
+
+
+@contextmanager
+def _quiet_quantiser() -> Iterator[None]:
+    """It prints for each batch, and advises a pre-processing step that folding has done."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with redirect_stdout(io.StringIO()):
+            yield
+    finally:
+        logging.disable(before)
 
 
 def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) -> onnx.ModelProto:
@@ -54,20 +76,25 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
 
     source, target = scratch / "float.onnx", scratch / "int8.onnx"
     source.write_bytes(proto.SerializeToString())
-    batches = calibration.batches()
-    with progress("Calibrating", len(calibration.files)) as advance:
+    with progress("Calibrating", len(calibration)) as advance:
 
         class Reader(quantization.CalibrationDataReader):  # type: ignore[misc]
-            def get_next(self) -> dict[str, Floats] | None:
-                batch = next(batches, None)
-                if batch is None:
-                    return None
-                advance(len(batch))
-                return {INPUT_NAME: batch}
+            """Read a range at a time, or the calibrator would keep every image's activations."""
 
-        before = logging.root.manager.disable
-        logging.disable(logging.WARNING)  # it advises a pre-processing step that folding has done
-        try:
+            def __len__(self) -> int:
+                return len(calibration)
+
+            def set_range(self, start_index: int, end_index: int) -> None:
+                self._indices = iter(range(start_index, end_index))
+
+            def get_next(self) -> dict[str, Floats] | None:
+                index = next(self._indices, None)
+                if index is None:
+                    return None
+                advance(1)
+                return {INPUT_NAME: calibration.batch(index)}
+
+        with _quiet_quantiser():
             quantization.quantize_static(
                 source,
                 target,
@@ -76,11 +103,14 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
                 op_types_to_quantize=_WEIGHTED,
                 nodes_to_exclude=[node.name for node in stem_nodes(proto.graph)],
                 per_channel=True,
+                calibrate_method=quantization.CalibrationMethod.Percentile,
                 activation_type=quantization.QuantType.QInt8,
                 weight_type=quantization.QuantType.QInt8,
                 # TensorRT wants zero points of 0, float biases, and Q/DQ pairs on weights.
                 # It fuses a layer with what follows only if no Q/DQ comes in between.
                 extra_options={
+                    "CalibPercentile": _RANGE_PERCENTILE,
+                    "CalibStridedMinMax": 1,
                     "ActivationSymmetric": True,
                     "WeightSymmetric": True,
                     "QuantizeBias": False,
@@ -88,8 +118,6 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
                     "OpTypesToExcludeOutputQuantization": _WEIGHTED,
                 },
             )
-        finally:
-            logging.disable(before)
     quantised = onnx.load(target)
     del quantised.opset_import[:]
     quantised.opset_import.extend(proto.opset_import)
