@@ -42,6 +42,7 @@ class Experiment:
     lr_step: int | None
     seeds: int
     limit: int | None
+    threads: int | None
 
     def exported(self, entry: Entry, seed: int) -> Path:
         run = self.out / f"{entry.label}-seed{seed}"
@@ -65,7 +66,9 @@ class Experiment:
         for entry in entries:  # a misspelt name should not wait for hours of training
             parse_name(entry.model, blur_size=entry.blur_size)
         # No thumbnails: these results are meant to be published, and the images may not be.
-        options = BenchOptions(data=self.data, ten_crop=True, limit=self.limit, examples=0)
+        options = BenchOptions(
+            data=self.data, ten_crop=True, limit=self.limit, threads=self.threads, examples=0
+        )
         runs = []
         for seed in range(self.seeds):
             paths = [self.exported(entry, seed) for entry in entries]
@@ -99,6 +102,7 @@ def print_spread(runs: list[Results]) -> None:
 def experiment_options(command: Callable[..., Any]) -> Callable[..., Any]:
     path = click.Path(path_type=Path)
     for option in (
+        click.option("--threads", type=click.IntRange(1), help="As in wcnn-bench."),
         click.option("--limit", type=click.IntRange(1), help="Evaluate on a sample of this size."),
         click.option("--seeds", type=click.IntRange(1), default=1, help="How many, from seed 0."),
         click.option("--epochs", type=click.IntRange(1), help="Default: the recipe's."),

@@ -21,7 +21,8 @@ _PATH = click.Path(path_type=Path)
 @click.argument("checkpoint", type=_PATH)
 @click.option("--data", type=_PATH, required=True, help="A root with train/ and test/.")
 @click.option("--out", type=_PATH, help="Default: precision/ beside the checkpoint.")
-def precision(checkpoint: Path, data: Path, out: Path | None) -> None:
+@click.option("--threads", type=click.IntRange(1), help="As in wcnn-bench.")
+def precision(checkpoint: Path, data: Path, out: Path | None, threads: int | None) -> None:
     out = out or checkpoint.parent / "precision"
     exact = ExportOptions(form="separable")
     variants = {
@@ -34,7 +35,7 @@ def precision(checkpoint: Path, data: Path, out: Path | None) -> None:
     for path, options in variants.items():
         if not path.exists() or path.stat().st_mtime < checkpoint.stat().st_mtime:
             export_model(model, path, options)
-    bench = BenchOptions(data=data, batches=(1,), examples=0)
+    bench = BenchOptions(data=data, batches=(1,), threads=threads, examples=0)
     results = measured_once(list(variants), bench, out / "results.json")
 
     print("| export | top-1 % | change | flip rate % | change | target |\n" + "|---" * 6 + "|")
