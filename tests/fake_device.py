@@ -19,6 +19,7 @@ COPY_MS, COMPUTE_MS = 1.0, 5.0
 class FakeCuda:
     def __init__(self):
         self.name, self.capability = b"Fake GPU", (8, 6)
+        self.current = 0
         self.live = {}
         self.calls = Counter()
         self.fail = None
@@ -63,10 +64,10 @@ class FakeCuda:
         assert self.live.pop(handle)[0] == kind
 
     def _cudaGetDeviceCount(self):
-        return 1
+        return self.current + 1
 
     def _cudaGetDevice(self):
-        return 0
+        return self.current
 
     def _cudaGetDeviceProperties(self, index):
         assert all(hasattr(real.cudaDeviceProp, field) for field in ("name", "major", "minor"))

@@ -43,14 +43,19 @@ def test_the_cpu_package_is_named_when_cuda_is_asked_for(fake_cuda, monkeypatch,
         open_engine(colour_model(tmp_path / "m.onnx"), device="cuda")
 
 
+@pytest.mark.parametrize("gpu", [0, 1])
 def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
-    asked, fake_cuda, monkeypatch, tmp_path
+    asked, fake_cuda, monkeypatch, tmp_path, gpu
 ):
+    fake_cuda.current = gpu
     monkeypatch.setattr(onnx_session, "_providers_at_work", lambda _: {TENSORRT})
     to_cpu = onnxruntime.OrtValue.ortvalue_from_numpy
-    monkeypatch.setattr(
-        onnxruntime.OrtValue, "ortvalue_from_numpy", lambda array, *_: to_cpu(array.copy())
-    )
+
+    def to_gpu(array, *device):
+        assert device == ("cuda", gpu)
+        return to_cpu(array.copy())
+
+    monkeypatch.setattr(onnxruntime.OrtValue, "ortvalue_from_numpy", to_gpu)
     images = np.ones((20, 3, 16, 16), np.float32)
     with open_engine(
         colour_model(tmp_path / "m.onnx"), provider="tensorrt", max_batch=16
@@ -60,17 +65,18 @@ def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
         assert fake_cuda.calls["cudaEventRecord"] == 3
         np.testing.assert_allclose(engine.run(images), np.ones((20, 3)))
     assert engine.info.batch_range == (1, 16)
+    shared = {"device_id": str(gpu), "user_compute_stream": str(stream)}
     assert asked[-1] == [
         (
             TENSORRT,
             {
-                "user_compute_stream": str(stream),
+                **shared,
                 "trt_profile_min_shapes": "x:1x3x16x16",
                 "trt_profile_opt_shapes": "x:8x3x16x16",
                 "trt_profile_max_shapes": "x:16x3x16x16",
             },
         ),
-        (CUDA, {"user_compute_stream": str(stream), "use_tf32": "0"}),
+        (CUDA, {**shared, "use_tf32": "0"}),
         CPU,
     ]
 

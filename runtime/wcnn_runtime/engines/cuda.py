@@ -79,6 +79,7 @@ class Stream:
     def __init__(self) -> None:
         self._owned = ExitStack()
         self._graph: Any = None
+        self.device: int = call("cudaGetDevice")
         self._stream = call("cudaStreamCreateWithFlags", bindings().cudaStreamNonBlocking)
         self._owned.callback(call, "cudaStreamDestroy", self._stream)
         self._owned.callback(self.drop_graph)

@@ -50,8 +50,7 @@ class OnnxEngine(Engine):
             profile = None
             if provider == TENSORRT:
                 profile, batch_range = self._plan_profile(path, input_size, max_batch)
-            handle = self._stream.handle if self._stream else None
-            self._session = open_session(path, provider, threads, handle, profile)
+            self._session = open_session(path, provider, threads, self._stream, profile)
             self._read_signature(path, provider, input_size)
             if profile is not None:
                 self.info = replace(self.info, batch_range=batch_range)
@@ -154,7 +153,7 @@ class OnnxEngine(Engine):
             return on_cpu
         stream, first = self._stream, len(self._bindings)
         # The engine owns the bindings, so that closing it frees their device memory.
-        self._bindings.extend(self._bind(feed) for feed in feeds)
+        self._bindings.extend(self._bind(feed, stream.device) for feed in feeds)
 
         def on_device() -> None:
             for index, feed in enumerate(feeds, first):
@@ -167,13 +166,13 @@ class OnnxEngine(Engine):
 
         return on_gpu
 
-    def _bind(self, feed: NDArray[Any]) -> Any:
+    def _bind(self, feed: NDArray[Any], device: int) -> Any:
         """Input and output in GPU memory, so that a run copies nothing."""
         to_gpu = onnxruntime().OrtValue.ortvalue_from_numpy
         output = self._call(feed)
         binding = self._session.io_binding()
-        binding.bind_ortvalue_input(self._input, to_gpu(feed, "cuda", 0))
-        binding.bind_ortvalue_output(self._output, to_gpu(output, "cuda", 0))
+        binding.bind_ortvalue_input(self._input, to_gpu(feed, "cuda", device))
+        binding.bind_ortvalue_output(self._output, to_gpu(output, "cuda", device))
         return binding
 
     def close(self) -> None:

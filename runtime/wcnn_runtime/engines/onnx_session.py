@@ -10,6 +10,7 @@ from typing import Any
 
 from wcnn.console import install_hint
 from wcnn.errors import WcnnError, brief
+from wcnn_runtime.engines.cuda import Stream
 from wcnn_runtime.engines.tensorrt_library import load_library
 
 CPU = "CPUExecutionProvider"
@@ -61,7 +62,7 @@ def open_session(
     path: Path,
     provider: str,
     threads: int | None,
-    stream: int | None = None,
+    stream: Stream | None = None,
     profile: Mapping[str, str] | None = None,
 ) -> Any:
     ort = onnxruntime()
@@ -75,9 +76,11 @@ def open_session(
 
     providers: list[str | tuple[str, dict[str, str]]] = [CPU]
     if provider != CPU:
+        assert stream is not None
         _load_gpu_libraries(provider)
         options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
-        shared = {"user_compute_stream": str(stream)}
+        # A stream belongs to one GPU, and the providers would take GPU 0 whichever that is.
+        shared = {"device_id": str(stream.device), "user_compute_stream": str(stream.handle)}
         # TF32 keeps 10 bits of an fp32 model's 23. The TensorRT provider has no such switch.
         providers.insert(0, (CUDA, {**shared, "use_tf32": "0"}))
         if provider == TENSORRT:
