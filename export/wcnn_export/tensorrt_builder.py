@@ -18,7 +18,7 @@ from wcnn.files import write_atomic
 from wcnn.interrupts import stop_requests
 from wcnn_export.options import ExportOptions
 from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
-from wcnn_runtime.engines.tensorrt_library import logged_errors, logger
+from wcnn_runtime.engines.tensorrt_library import logged_errors, logger, start
 
 
 def build_plan(
@@ -31,7 +31,7 @@ def build_plan(
 ) -> bytes:
     """A serialized engine for the ONNX ``graph``."""
     logger(library).errors.clear()
-    builder = library.Builder(logger(library))
+    builder = start(library, "Builder")
     network = builder.create_network(1 << int(library.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = library.OnnxParser(network, logger(library))
     if not parser.parse(graph):

@@ -83,6 +83,16 @@ def test_parser_errors_are_passed_on(rtx, toy_graph):
         build_plan(rtx, toy_graph.replace(b"Flatten", b"Flutter"), (16, 16), ExportOptions())
 
 
+def test_a_builder_that_cannot_start_gives_its_reason(rtx, toy_graph, monkeypatch):
+    def fail(logger):
+        logger.log(rtx.ILogger.Severity.ERROR, "CUDA error 35")
+        raise TypeError("factory function returned nullptr")
+
+    monkeypatch.setattr(rtx, "Builder", fail)
+    with pytest.raises(wcnn.WcnnError, match=r"could not start \(CUDA error 35"):
+        build_plan(rtx, toy_graph, (16, 16), ExportOptions())
+
+
 def test_rtx_on_other_gpus(rtx, fake_cuda, twin_checkpoint, tmp_path):
     arguments = [twin_checkpoint, "--engine", "trt-rtx", "--out", tmp_path / "m.engine"]
     fake_cuda.capability = (9, 0)

@@ -143,6 +143,16 @@ def test_a_foreign_engine_is_refused_with_how_to_rebuild_it(device, tmp_path, ch
         open_engine(write_engine(tmp_path, **changes))
 
 
+def test_a_runtime_that_cannot_start_gives_its_reason(device, rtx, monkeypatch, tmp_path):
+    def fail(logger):
+        logger.log(rtx.ILogger.Severity.ERROR, "CUDA error 35")
+        raise TypeError("factory function returned nullptr")
+
+    monkeypatch.setattr(rtx, "Runtime", fail)
+    with pytest.raises(wcnn.WcnnError, match=r"could not start \(.*CUDA error 35"):
+        open_engine(write_engine(tmp_path))
+
+
 def test_an_engine_never_falls_back_to_the_cpu(device, tmp_path):
     with pytest.raises(wcnn.WcnnError, match="runs only on a GPU"):
         open_engine(write_engine(tmp_path), device="cpu")

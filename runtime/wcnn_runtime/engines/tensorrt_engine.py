@@ -15,8 +15,8 @@ from wcnn_runtime.engines.tensorrt_library import (
     PRODUCT_NAMES,
     load_library,
     logged_errors,
-    logger,
     rtx_supports,
+    start,
 )
 
 INPUT_NAME = "images"
@@ -52,7 +52,7 @@ class TensorRtEngine(Engine):
             raise
 
     def _load(self, plan: bytes, sidecar: Sidecar, most: int, cuda_graphs: bool) -> None:
-        self._runtime = self._library.Runtime(logger(self._library))
+        self._runtime = start(self._library, "Runtime")
         self._engine = self._runtime.deserialize_cuda_engine(plan)
         if self._engine is None:
             reason = logged_errors(self._library)

@@ -52,6 +52,17 @@ def logger(library: Any) -> Any:
     return Recorder()
 
 
+def start(library: Any, kind: Literal["Builder", "Runtime"]) -> Any:
+    """A new builder or runtime."""
+    try:
+        return getattr(library, kind)(logger(library))
+    except TypeError as error:  # how the bindings report a null from TensorRT
+        raise WcnnError(
+            f"TensorRT {library.__version__} could not start ({logged_errors(library)}); "
+            "check with `nvidia-smi` that the driver suits its CUDA version, and the GPU has room"
+        ) from error
+
+
 def logged_errors(library: Any) -> str:
     """The latest errors. TensorRT logs its reasons, and returns only None or False."""
     errors = logger(library).errors
