@@ -1,5 +1,6 @@
 """INT8 through Q/DQ nodes, placed as both ONNX Runtime and TensorRT accept them."""
 
+import copy
 import io
 import logging
 import math
@@ -66,6 +67,24 @@ def _quiet_quantiser() -> Iterator[None]:
         logging.disable(before)
 
 
+def _with_unshared_weights(proto: onnx.ModelProto) -> onnx.ModelProto:
+    """The exporter merges equal filters, such as the stem's blur and a shortcut's.
+
+    The quantiser rounds a tensor for all its readers, excluded ones too, so each gets its own.
+    """
+    proto = copy.deepcopy(proto)
+    constants = {tensor.name: tensor for tensor in proto.graph.initializer}
+    seen: set[str] = set()
+    for node in proto.graph.node:
+        if node.op_type in _WEIGHTED and (name := node.input[1]) in constants:
+            if name in seen:
+                own = proto.graph.initializer.add()
+                own.CopyFrom(constants[name])
+                own.name = node.input[1] = f"{name}.{node.output[0]}"
+            seen.add(name)
+    return proto
+
+
 def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) -> onnx.ModelProto:
     """Quantise the inputs and weights of the trunk's layers.
 
@@ -75,7 +94,7 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
     from onnxruntime import quantization
 
     source, target = scratch / "float.onnx", scratch / "int8.onnx"
-    source.write_bytes(proto.SerializeToString())
+    source.write_bytes(_with_unshared_weights(proto).SerializeToString())
     with progress("Calibrating", len(calibration)) as advance:
 
         class Reader(quantization.CalibrationDataReader):  # type: ignore[misc]

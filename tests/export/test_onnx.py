@@ -9,6 +9,7 @@ import wcnn
 from tests.support import ROOT, fails, relative_error, scrambled, succeeds
 from wcnn_export import ExportOptions, export_model, pipeline
 from wcnn_export.cli import export
+from wcnn_export.quantise import Calibration, quantise
 from wcnn_runtime import open_engine
 from wcnn_runtime.graph_counts import count_graph, stem_nodes
 
@@ -185,6 +186,21 @@ def test_int8_is_symmetric_and_spares_the_stem(twin_checkpoint, colours, tmp_pat
         zero_point = constants[producers[name].input[2]]
         assert zero_point.dtype == np.int8
         assert not zero_point.any()
+
+
+def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours, tmp_path):
+    proto = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["": 18]>
+        shared (float[N, 3, 8, 8] images) => (float[N, 3, 8, 8] logits)
+        <float[3, 1, 1, 1] blur = {0.25, 0.5, 0.75}> {
+            [first] stem = Conv <group = 3> (images, blur)
+            [second] logits = Conv <group = 3> (stem, blur)
+        }
+    """)
+    quantised = quantise(proto, Calibration(colours, wcnn.Preprocessing(size=(8, 8))), tmp_path)
+    onnx.checker.check_model(quantised, full_check=True)
+    assert [node.op_type for node in stem_nodes(quantised.graph)] == ["Conv"]
+    assert sum(node.op_type == "DequantizeLinear" for node in quantised.graph.node) == 2
 
 
 @pytest.mark.parametrize(
