@@ -33,6 +33,16 @@ def steps(scratch: Path) -> list[list[str]]:
     return [*commands, [sys.executable, "-m", "pip", "list"]]
 
 
+def _run(command: list[str]) -> tuple[int, str]:
+    try:
+        done = subprocess.run(
+            command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
+        )
+    except OSError as error:  # CUDA can work where nvidia-smi is not on the PATH
+        return 127, f"{error}\n"
+    return done.returncode, done.stdout.decode(errors="replace")
+
+
 @click.command(cls=Command, help=__doc__)
 @click.option("--out", type=click.Path(path_type=Path), default="gpu-check.txt", show_default=True)
 def gpu_check(out: Path) -> None:
@@ -42,12 +52,9 @@ def gpu_check(out: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for command in steps(Path(scratch)):
             say(" ".join(command))
-            done = subprocess.run(
-                command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
-            )
-            failed += done.returncode != 0
-            output = done.stdout.decode(errors="replace")
-            report += f"\n$ {' '.join(command)}\n{output}[exit status {done.returncode}]\n"
+            status, output = _run(command)
+            failed += status != 0
+            report += f"\n$ {' '.join(command)}\n{output}[exit status {status}]\n"
             write_atomic(out, report.replace(str(Path.home()), "~").encode())
     say(f"Wrote {out}: {failed} steps failed. Read it, then please send it to us, pass or fail.")
     if failed:

@@ -104,7 +104,11 @@ def test_trtexec_loads_the_engine(flavour, engine_file):
         pytest.skip(f"{tool} is not on the PATH")
     command = [tool, f"--loadEngine={engine_file}", "--shapes=images:8x3x32x32", "--duration=1"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
+    output = done.stdout + done.stderr
+    # pip does not install the tool, so the one found comes with a TensorRT of its own.
+    if "expecting library version" in output or "Version tag does not match" in output:
+        pytest.skip(f"{tool} belongs to another version than the one that built the engine")
+    assert done.returncode == 0, output
 
 
 def test_mixed_precision_training_resumes(colours, tmp_path):

@@ -57,7 +57,8 @@ def torchrun(*arguments):
         "--local-addr=127.0.0.1",
     ]
     command = [sys.executable, "-m", "torch.distributed.run", *launcher, *map(str, arguments)]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    loopback = "lo" if sys.platform == "linux" else "lo0"
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "NCCL_SOCKET_IFNAME": loopback}
     done = subprocess.run(
         command, capture_output=True, text=True, env=environment, timeout=600, check=False
     )
@@ -262,6 +263,17 @@ def test_two_processes_train_a_checkpoint_that_exports(colours, tmp_path):
     model = wcnn.load(tmp_path / "run/model.safetensors")
     card = export_model(model, tmp_path / "m.onnx", ExportOptions(form="separable"))
     assert card.export.logit_error < 1e-4
+
+
+@pytest.mark.gpu
+def test_two_gpus_train_over_nccl(colours, tmp_path):
+    if torch.cuda.device_count() < 2:
+        pytest.skip("NCCL needs a GPU for each of two processes")
+    arguments = flags(colours, tmp_path, "--epochs", 2, "--device", "cuda")
+    assert "on 2 × cuda" in torchrun("-m", "wcnn_training", *arguments).stderr
+    assert [(row["train_images"], row["val_images"]) for row in metrics(tmp_path)] == [
+        ("21", "9")
+    ] * 2
 
 
 def test_two_processes_share_their_gradients(tmp_path):

@@ -1,0 +1,33 @@
+"""The script behind `make gpu-check`, as far as it goes without a GPU."""
+
+import sys
+from pathlib import Path
+
+from benchmarks import gpu_check
+from tests.support import fails
+from wcnn_export import ExportOptions
+from wcnn_export.cli import export
+from wcnn_runtime.cli.bench import bench
+
+
+def test_the_commands_take_the_flags_that_the_steps_give(tmp_path):
+    written, measured = set(), set()
+    for program, *arguments in gpu_check.steps(tmp_path):
+        if Path(program).name == "wcnn-export":
+            flags = export.make_context(program, arguments).params
+            options = {name: flags[name] for name in ExportOptions.__dataclass_fields__}
+            ExportOptions(**options).check((224, 224))
+            written.add(flags["out"])
+        elif Path(program).name == "wcnn-bench":
+            measured.update(bench.make_context(program, arguments).params["models"])
+            assert measured == written
+    assert len(measured) == 9
+
+
+def test_a_missing_program_fails_its_step_alone(fake_cuda, monkeypatch, tmp_path):
+    steps = [[str(tmp_path / "nvidia-smi")], [sys.executable, "-c", "print(6 * 7)"]]
+    monkeypatch.setattr(gpu_check, "steps", lambda _: steps)
+    fails(gpu_check.gpu_check, "--out", tmp_path / "report.txt", saying="1 steps failed")
+    report = (tmp_path / "report.txt").read_text()
+    assert "[exit status 127]" in report
+    assert "42\n[exit status 0]" in report
