@@ -52,6 +52,7 @@ class BenchOptions(CardSubstitute):
     skip_bad: bool = False
     ten_crop: bool = False
     max_shift: int | None = None
+    quick: bool = False
     examples: int = 6
 
 
@@ -128,7 +129,7 @@ def _check_options(options: BenchOptions, engines: Sequence[Engine]) -> None:
     check_input_size_flag(engines, options.input_size)
     if options.cuda_graphs and not any(isinstance(engine, TensorRtEngine) for engine in engines):
         raise WcnnError("--cuda-graphs is for TensorRT engines, and none was given")
-    for field in ("label_file", "limit", "ten_crop", "max_shift", "skip_bad"):
+    for field in ("label_file", "limit", "ten_crop", "max_shift", "quick", "skip_bad"):
         if getattr(options, field) and options.data is None:
             raise WcnnError(f"--{field.replace('_', '-')} needs --data")
 
@@ -210,7 +211,8 @@ class _Test:
         if options.limit is not None:
             self._images = everything.balanced_sample(options.limit, options.seed)
         smallest = min(min(engine.info.input_size) for engine in engines)
-        self._plan = ViewPlan(options.max_shift or (4 if smallest <= 64 else 8), options.ten_crop)
+        max_shift = options.max_shift or (4 if smallest <= 64 else 8)
+        self._plan = ViewPlan(max_shift, options.ten_crop, options.quick)
         self.scorecards = [
             Scorecard(c, self._images, self._plan, seed=options.seed, examples=options.examples)
             for c in classifiers
@@ -231,6 +233,7 @@ class _Test:
             skipped=effort.skipped,
             seed=options.seed,
             max_shift_px=self._plan.max_shift,
+            quick=options.quick,
             seconds=effort.seconds,
             engine_share=effort.engine_seconds / effort.seconds,
         )

@@ -21,13 +21,13 @@ def in_top(scores: Doubles, targets: Indices, k: int) -> Doubles:
     return (ahead.sum(axis=1) < k).astype(np.float64)
 
 
-def flip_rates(answers: Indices) -> Doubles:
-    """From top-1 classes at half-pixel steps along the last axis.
+def flip_rates(answers: Indices, steps_per_pixel: int = 2) -> Doubles:
+    """From top-1 classes at equal steps along the last axis.
 
     For each whole-pixel distance, the share of the window pairs that far apart which disagree;
     then the mean over distances.
     """
-    gaps = range(2, answers.shape[-1], 2)
+    gaps = range(steps_per_pixel, answers.shape[-1], steps_per_pixel)
     return np.mean([(answers[..., g:] != answers[..., :-g]).mean(axis=-1) for g in gaps], axis=0)
 
 
@@ -44,7 +44,7 @@ def image_statistics(log_p: Doubles, targets: Indices, plan: ViewPlan) -> dict[s
         "top1": in_top(log_p[:, plan.CENTRE], targets, 1),
         "top5": in_top(log_p[:, plan.CENTRE], targets, 5),
         "consistency": (pair[:, 0] == pair[:, 1]).astype(np.float64),
-        "flips": flip_rates(answers[:, plan.shifts]),
+        "flips": flip_rates(answers[:, plan.shifts], plan.steps_per_pixel),
         "kl": kl_divergence(log_p[:, plan.UNSHIFTED, None, None], log_p[:, plan.shifts]),
     }
     if plan.ten_crop:

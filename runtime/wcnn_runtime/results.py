@@ -66,7 +66,7 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     consistency: Estimate
     kl: Estimate
     kl_curves: dict[str, list[Estimate]]
-    """For each direction, at shifts of 0, 0.5, 1, … pixels."""
+    """For each direction, at equal steps from 0 to the largest shift."""
     least_steady: list[UnsteadyImage]
 
 
@@ -109,6 +109,8 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     skipped: int
     seed: int
     max_shift_px: int
+    quick: bool = False
+    """Whole-pixel diagonal shifts only, where the paper has half pixels in three directions."""
     seconds: float
     engine_share: float
     """The share of ``seconds`` spent inside the engines."""

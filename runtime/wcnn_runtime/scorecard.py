@@ -13,7 +13,7 @@ from wcnn_runtime.classifier import Classifier
 from wcnn_runtime.intervals import Doubles, Estimate, StreamingMeans, from_replicates, proportion
 from wcnn_runtime.metrics import image_statistics
 from wcnn_runtime.results import AccuracyVerdict, Comparison, Quality, UnsteadyImage, Verdict
-from wcnn_runtime.views import DIRECTIONS, ViewPlan
+from wcnn_runtime.views import ViewPlan
 
 # With fewer images on which two models differ, a bootstrap interval is too narrow to trust.
 _LEAST_DIFFERING_IMAGES = 10
@@ -80,7 +80,7 @@ class Scorecard:
         return self._means["kl"][:, :, 1:].mean(axis=(1, 2))
 
     def quality(self) -> Quality:
-        ten_crop = self._plan.ten_crop
+        ten_crop, directions = self._plan.ten_crop, self._plan.directions
         flips, curves = self._means["flips"].T, self._means["kl"].transpose(1, 2, 0)
         return Quality(
             top1=self._share("top1"),
@@ -88,12 +88,12 @@ class Scorecard:
             ten_crop_top1=self._share("ten_crop_top1") if ten_crop else None,
             ten_crop_top5=self._share("ten_crop_top5") if ten_crop else None,
             flip_rate=self._rate(self._flip_rate()),
-            flip_rates=dict(zip(DIRECTIONS, map(self._rate, flips), strict=True)),
+            flip_rates=dict(zip(directions, map(self._rate, flips), strict=True)),
             consistency=self._share("consistency"),
             kl=from_replicates(self._kl()),
             kl_curves={
                 direction: [from_replicates(point) for point in curve]
-                for direction, curve in zip(DIRECTIONS, curves, strict=True)
+                for direction, curve in zip(directions, curves, strict=True)
             },
             least_steady=[self._describe(candidate) for candidate in self._least_steady],
         )
@@ -132,8 +132,8 @@ class Scorecard:
             file=canonical(self._images.files[candidate.index]),
             label=classes[self._targets[candidate.index]],
             flip_rate=candidate.flip_rate,
-            direction=list(DIRECTIONS)[direction],
-            shift_px=int(step) / 2,
+            direction=self._plan.directions[direction],
+            shift_px=int(step) / self._plan.steps_per_pixel,
             before=classes[answers[0, 0]],
             after=classes[answers[direction, step]],
             thumbnail_jpeg=encoded.getvalue(),

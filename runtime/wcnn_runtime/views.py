@@ -18,7 +18,7 @@ from wcnn.transforms import (
 )
 
 # Steps down and to the right.
-DIRECTIONS = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1)}
+_DIRECTIONS = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1)}
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,26 @@ class ViewPlan:
 
     max_shift: int
     ten_crop: bool
+    quick: bool = False
+    """Whole-pixel diagonal shifts only."""
 
     CENTRE = 0
     RANDOM_PAIR = slice(1, 3)
     UNSHIFTED = 3
 
+    @property
+    def directions(self) -> list[str]:
+        return ["diagonal"] if self.quick else list(_DIRECTIONS)
+
+    @property
+    def steps_per_pixel(self) -> int:
+        return 1 if self.quick else 2
+
     @cached_property
     def shifts(self) -> NDArray[np.int64]:
-        """Directions × steps of half a pixel. All directions share the unshifted window."""
-        steps = 2 * self.max_shift
-        moved = self.UNSHIFTED + 1 + np.arange(len(DIRECTIONS) * steps).reshape(-1, steps)
+        """Directions × steps. All directions share the unshifted window."""
+        steps = self.steps_per_pixel * self.max_shift
+        moved = self.UNSHIFTED + 1 + np.arange(len(self.directions) * steps).reshape(-1, steps)
         return np.insert(moved, 0, self.UNSHIFTED, axis=1)
 
     @property
@@ -57,7 +67,7 @@ class ViewPlan:
         resized = covering_size(image, roomy)
         views = [preprocess(image, preprocessing)]
         views += _random_crops(image, preprocessing, resized, roomy, seed)
-        views += shifted_windows(image, preprocessing, self.max_shift)
+        views += _shifted_windows(image, preprocessing, self)
         if self.ten_crop:
             views += _ten_crops(image, preprocessing, resized)
         return views
@@ -71,16 +81,16 @@ def _floats(window: Image.Image, preprocessing: Preprocessing) -> Floats:
     return normalise(np.asarray(window), preprocessing)
 
 
-def shifted_windows(
-    image: Image.Image, preprocessing: Preprocessing, max_shift: int
+def _shifted_windows(
+    image: Image.Image, preprocessing: Preprocessing, plan: ViewPlan
 ) -> list[Floats]:
-    """The unshifted window, then each direction's, half a pixel apart and with real borders.
+    """The unshifted window, then each direction's, one step apart and with real borders.
 
     The picture is resized to twice the size needed and halved with antialiasing, once for each
-    of the four phases. Every window is then a slice of one of those.
+    of the phases. Every window is then a slice of one of those.
     """
     height, width = preprocessing.size
-    rows, cols = height + max_shift, width + max_shift
+    rows, cols = height + plan.max_shift, width + plan.max_shift
     cover = _at_least((rows, cols), uncropped_size(preprocessing))
     resized = covering_size(image, (2 * cover[0], 2 * cover[1]))
     fine = resized_window(image, preprocessing, resized, (2 * rows, 2 * cols))
@@ -91,13 +101,14 @@ def shifted_windows(
             ),
             preprocessing,
         )
-        for y in (0, 1)
-        for x in (0, 1)
+        for y in range(plan.steps_per_pixel)
+        for x in range(plan.steps_per_pixel)
     }
+    stride = 2 // plan.steps_per_pixel
     offsets = [(0, 0)] + [
         (step * down, step * right)
-        for down, right in DIRECTIONS.values()
-        for step in range(1, 2 * max_shift + 1)
+        for down, right in (_DIRECTIONS[name] for name in plan.directions)
+        for step in range(stride, 2 * plan.max_shift + 1, stride)
     ]
     return [
         phases[y % 2, x % 2][:, y // 2 : y // 2 + height, x // 2 : x // 2 + width]

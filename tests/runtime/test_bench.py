@@ -58,6 +58,18 @@ def test_one_table_and_a_json_file(twin_onnx, colours, tmp_path):
     assert succeeds(bench, tmp_path / "r.json", "--details").stdout == result.stdout
 
 
+def test_quick_results_say_what_they_cover(colours, tmp_path):
+    saved, page = tmp_path / "r.json", tmp_path / "r.html"
+    outputs = ["--json", saved, "--html", page]
+    model = jumpy_model(tmp_path / "jumpy.onnx")
+    result = succeeds(bench, model, *QUICK, "--data", colours, "--quick", *outputs)
+    assert "whole-pixel diagonal shifts up to 4 px" in result.stdout
+    quality = load_results(saved).models[0].quality
+    assert {name: len(curve) for name, curve in quality.kl_curves.items()} == {"diagonal": 5}
+    assert min(image.shift_px for image in quality.least_steady) == 1
+    assert "horizontal" not in page.read_text()
+
+
 def test_peak_memory_grows_with_the_batch(tmp_path):
     peaks = measure_peaks(
         colour_model(tmp_path / "m.onnx", size=256), [64, 1], Request(device="cpu")

@@ -71,6 +71,16 @@ def test_windows_move_by_half_pixels_in_their_direction():
     np.testing.assert_allclose(moved, expected, atol=1e-3)
 
 
+def test_quick_windows_are_the_whole_pixel_diagonal_ones():
+    image, preprocessing = noise_image(), Preprocessing(size=(16, 16))
+    full, quick = (ViewPlan(max_shift=3, ten_crop=False, quick=flag) for flag in (False, True))
+    all_views, few = (np.stack(p.render(image, preprocessing, (0, 0))) for p in (full, quick))
+    assert len(few) == quick.count == 7
+    np.testing.assert_array_equal(few[quick.shifts], all_views[full.shifts[2:, ::2]])
+    # Two of three pairs at 1 px, one of two at 2 px, and not the pair at 3 px.
+    assert flip_rates(np.array([0, 1, 0, 0]), 1) == pytest.approx((2 / 3 + 1 / 2 + 0) / 3)
+
+
 def test_ten_crops_are_corners_centre_and_mirrors():
     image, plan = noise_image(size=(36, 36)), ViewPlan(max_shift=1, ten_crop=True)
     crops = np.stack(plan.render(image, Preprocessing(size=(32, 32), **RAW), (0, 0)))[

@@ -62,6 +62,9 @@ def _least_percent(text: str) -> float:
     help="In pixels. Default: 4 for inputs up to 64 pixels, else 8.",
 )
 @click.option(
+    "--quick", is_flag=True, help="Whole-pixel diagonal shifts only: about a quarter of the time."
+)
+@click.option(
     "--examples",
     type=click.IntRange(0, 100),
     default=6,

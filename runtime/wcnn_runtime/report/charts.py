@@ -4,6 +4,7 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -50,11 +51,11 @@ def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
     ]
 
 
-def kl_chart(qualities: Sequence[Quality], direction: str) -> bytes:
+def kl_chart(qualities: Sequence[Quality], direction: str, max_shift: int) -> bytes:
     axes = _axes(f"{direction} shift (px)", "mean KL (nats)")
     for index, quality in enumerate(qualities):
         curve = quality.kl_curves.get(direction, [])
-        shifts = [step / 2 for step in range(len(curve))]
+        shifts = np.linspace(0, max_shift, len(curve))
         axes.plot(shifts, [point.value for point in curve], markersize=3.5, **_style(index))
         lows, highs = [point.low for point in curve], [point.high for point in curve]
         axes.fill_between(shifts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)

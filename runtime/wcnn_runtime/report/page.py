@@ -7,7 +7,6 @@ from importlib.resources import files
 from wcnn.files import StrPath, write_atomic
 from wcnn_runtime.report.tables import conditions, detail_tables, findings, main_table
 from wcnn_runtime.results import Results
-from wcnn_runtime.views import DIRECTIONS
 
 
 def write_report(runs: Sequence[Results], path: StrPath) -> None:
@@ -28,11 +27,12 @@ def _section(results: Results) -> dict[str, object]:
 
     qualities = [model.quality for model in results.models if model.quality]
     drawn = [("Latency against batch size", charts.latency_chart(results.models))]
-    if qualities:
+    if qualities and results.data:
+        reach = results.data.max_shift_px
         drawn = [
             *(
-                (f"KL against {d} shift: lower is steadier", charts.kl_chart(qualities, d))
-                for d in DIRECTIONS
+                (f"KL against {d} shift: lower is steadier", charts.kl_chart(qualities, d, reach))
+                for d in qualities[0].kl_curves
             ),
             ("Accuracy against flip rate: upper left is best", charts.trade_off_chart(qualities)),
             *drawn,

@@ -197,7 +197,7 @@ def conditions(results: Results) -> list[str]:
             + (f" (the {data.split} split)" if data.split else "")
             + (f", sampled from {data.available}" if sampled else "")
             + (f", {data.skipped} damaged ones skipped" if data.skipped else "")
-            + f"; shifts up to {data.max_shift_px} px; "
+            + f"; {'whole-pixel diagonal ' * data.quick}shifts up to {data.max_shift_px} px; "
             + f"{data.engine_share:.0%} of the time in the engines."
         )
         kinds = [model.preprocessing for model in results.models if model.preprocessing]
