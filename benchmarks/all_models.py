@@ -18,13 +18,15 @@ from wcnn_training.learner import Learner
 
 SIZES = ((33, 33), (223, 223), (224, 224), (225, 225), (227, 227), (225, 231))
 
+_UNSIZED = ("plain", "shortcutblur")
+
 Case = tuple[str, int, tuple[int, int]]
 
 
 def cases(full: bool) -> Iterator[Case]:
     """Each model at one size and each blur size once; then, if ``full``, all combinations."""
     specs = [parse_name(name) for name in wcnn.list_models()]
-    blurred = [s.name for s in specs if s.backbone != "alexnet" and s.downsampling != "plain"]
+    blurred = [s.name for s in specs if s.backbone != "alexnet" and s.downsampling not in _UNSIZED]
     blur_sizes = range(1, MAX_BLUR_SIZE + 1)
     turns = {"alexnet": cycle(SIZES[1:]), "resnet": cycle(SIZES)}
     yield from ((s.name, 3, next(turns[s.backbone.rstrip("0123456789")])) for s in specs)

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 import wcnn
+from wcnn.nn.blur import LearnedBlur
 from wcnn.nn.modulus import BatchNorm0, Bias
 from wcnn.nn.wavelet_block import WaveletBlock
 
@@ -39,6 +40,8 @@ def scrambled(name, num_classes=10, seed=0, **options):
                 module.weight.uniform_(0.4, 1.1).mul_(torch.randn_like(module.weight).sign())
             if isinstance(module, torch.nn.BatchNorm2d | BatchNorm0 | Bias):
                 module.bias.normal_(0, 0.3)
+            if isinstance(module, LearnedBlur):
+                module.spread.uniform_(0, 0.3)
             if isinstance(module, WaveletBlock):
                 module.colour.normal_(0.5, 0.5)
     return model.eval()

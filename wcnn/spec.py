@@ -12,8 +12,9 @@ from wcnn.limits import MAX_CLASSES, check_input_size
 Backbone = Literal["alexnet", "resnet18", "resnet34", "resnet50"]
 Stem = Literal["cnn", "wcnn", "cwcnn"]
 Pooling = Literal["plain", "blur", "adaptive"]
-# The last two are the paper's ablations: blur in the Gabor channels only, and everywhere else.
-Downsampling = Literal["plain", "blur", "adaptive", "gaborblur", "freeblur"]
+# gaborblur and freeblur are the paper's ablations: blur in the Gabor channels only, and everywhere
+# else. shortcutblur is ours: a learned blur in a ResNet's strided shortcuts, and nowhere else.
+Downsampling = Literal["plain", "blur", "adaptive", "gaborblur", "freeblur", "shortcutblur"]
 ColourMix = Literal["shared", "per-channel"]
 
 MAX_BLUR_SIZE = 7
@@ -37,7 +38,7 @@ class ModelSpec(msgspec.Struct, frozen=True):
             raise ValueError(f"{self.num_classes} classes: must be from 1 to {MAX_CLASSES}")
         if not 1 <= self.blur_size <= MAX_BLUR_SIZE:
             raise ValueError(f"blur size {self.blur_size}: must be from 1 to {MAX_BLUR_SIZE}")
-        if self.blur_size != 3 and self.downsampling == "plain":
+        if self.blur_size != 3 and self.downsampling in ("plain", "shortcutblur"):
             raise ValueError("a blur size needs a model with blur, such as resnet18-blur")
         if self.colour_mix not in get_args(ColourMix):
             raise ValueError(f"colour mix {self.colour_mix!r}: must be shared or per-channel")
@@ -51,14 +52,14 @@ class ModelSpec(msgspec.Struct, frozen=True):
     @property
     def pooling(self) -> Pooling:
         """How the free channels and the deeper layers are downsampled."""
-        if self.downsampling == "gaborblur":
+        if self.downsampling in ("gaborblur", "shortcutblur"):
             return "plain"
         return "blur" if self.downsampling == "freeblur" else self.downsampling
 
     @property
     def gabor_pooling(self) -> Pooling:
         """How RMax downsamples the Gabor channels."""
-        if self.downsampling == "freeblur":
+        if self.downsampling in ("freeblur", "shortcutblur"):
             return "plain"
         return "blur" if self.downsampling == "gaborblur" else self.downsampling
 
@@ -74,7 +75,7 @@ class ModelSpec(msgspec.Struct, frozen=True):
 def _exists(backbone: Backbone, downsampling: Downsampling, stem: Stem) -> bool:
     if downsampling in ("gaborblur", "freeblur"):
         return stem == "wcnn"
-    return (backbone, downsampling) != ("alexnet", "adaptive")
+    return backbone != "alexnet" or downsampling in ("plain", "blur")
 
 
 def _name(backbone: Backbone, downsampling: Downsampling, stem: Stem) -> str:

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from torch.nn.utils import fuse_conv_bn_eval
 
 from wcnn.card import StemForm
+from wcnn.nn.blur import LearnedBlur
 from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
 from wcnn_export.folded_gabor import FoldedGabor
@@ -27,9 +28,19 @@ def fold(model: Classifier, size: tuple[int, int], form: StemForm = "separable")
     with torch.random.fork_rng(devices=[]):
         if isinstance(folded.gabor, CMod | RMax):
             folded.gabor = FoldedGabor(folded.gabor, form)
+        _fix_learned_blurs(folded)
     _fold_batch_norms(folded)
     _flatten_small_maps(folded, size)
     return folded.eval().requires_grad_(False)
+
+
+def _fix_learned_blurs(model: nn.Module) -> None:
+    for name, blur in list(model.named_modules()):
+        if isinstance(blur, LearnedBlur):
+            channels = len(blur.spread)
+            conv = nn.Conv2d(channels, channels, 3, 2, padding=1, groups=channels, bias=False)
+            conv.weight = nn.Parameter(blur.kernel())
+            model.set_submodule(name, conv)
 
 
 def _fold_batch_norms(model: nn.Module) -> None:
@@ -73,7 +84,7 @@ def _flatten_small_maps(model: Classifier, size: tuple[int, int]) -> None:
     convs = {
         name: module
         for name, module in model.named_modules()
-        if isinstance(module, nn.Conv2d) and not name.startswith("gabor.")
+        if isinstance(module, nn.Conv2d) and module.groups == 1 and not name.startswith("gabor.")
     }
     hooks = [conv.register_forward_pre_hook(record) for conv in convs.values()]
     with torch.no_grad():

@@ -16,7 +16,7 @@ from wcnn.spec import parse_name
 
 def test_the_list_of_models():
     names = wcnn.list_models()
-    assert len(names) == len(set(names)) == 8 + 3 * 11
+    assert len(names) == len(set(names)) == 8 + 3 * 14
     assert {"alexnet-cwcnn", "resnet34-blur-wcnn", "resnet18-adaptive-cwcnn", "resnet50"} < set(
         names
     )
@@ -43,6 +43,7 @@ def test_a_name_is_listed_or_refused(name):
     [
         ("resnet18_cwcnn", {}, "Did you mean resnet18-cwcnn"),
         ("resnet18", {"blur_size": 5}, "needs a model with blur"),
+        ("resnet18-shortcutblur", {"blur_size": 5}, "needs a model with blur"),
         ("resnet18-blur", {"blur_size": 8}, "from 1 to 7"),
         ("resnet18", {"colour_mix": "per-channel"}, "needs a twin"),
         ("resnet18", {"num_classes": 0}, "0 classes"),
@@ -91,7 +92,7 @@ def test_where_the_blur_goes(name, in_gabor, elsewhere):
     assert len(places) == in_gabor + elsewhere
 
 
-@pytest.mark.parametrize("name", ["resnet18-cwcnn", "resnet18-adaptive-wcnn"])
+@pytest.mark.parametrize("name", ["resnet18-shortcutblur-cwcnn", "resnet18-adaptive-wcnn"])
 def test_types_layouts_and_copies(name):
     model, images = scrambled(name).requires_grad_(False), torch.randn(2, 3, 32, 32)
     expected = model(images)

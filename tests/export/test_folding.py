@@ -3,7 +3,7 @@ from functools import cache
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import wcnn
@@ -27,8 +27,17 @@ COLOUR_MIXES = st.sampled_from(["shared", "per-channel"])
     form=FORMS,
     seed=st.integers(0, 1000),
 )
+@example(
+    name="resnet18-shortcutblur",
+    blur_size=3,
+    colour_mix="shared",
+    size=(32, 29),
+    form="separable",
+    seed=0,
+)
 def test_folding_changes_no_output(name, blur_size, colour_mix, size, form, seed):
-    options = {"blur_size": blur_size} if "blur" in name or "adaptive" in name else {}
+    is_sized = ("blur" in name or "adaptive" in name) and "shortcut" not in name
+    options = {"blur_size": blur_size} if is_sized else {}
     options |= {"colour_mix": colour_mix} if "wcnn" in name else {}
     model, images = scrambled(name, seed=seed, **options), torch.randn(2, 3, *size)
     folded = fold(model, size, form)

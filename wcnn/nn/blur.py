@@ -1,4 +1,4 @@
-"""Low-pass downsampling by two: fixed (Zhang, 2019) and adaptive (Zou et al., 2020)."""
+"""Low-pass downsampling by two: fixed (Zhang, 2019), learned, and adaptive (Zou et al., 2020)."""
 
 import math
 
@@ -44,6 +44,24 @@ class Blur(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         padded = reflect_pad(features, self.size)
         return F.conv2d(padded, self.kernel, stride=2, groups=len(self.kernel))
+
+
+class LearnedBlur(nn.Module):
+    """The filter (s, 1 − 2s, s) along both axes at stride 2, with a learned s for each channel.
+
+    At s = 0 it is the plain stride, so a trained network can take it on gradually.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.spread = nn.Parameter(torch.full((channels,), 0.125))  # half-way to a binomial filter
+
+    def kernel(self) -> Tensor:
+        taps = torch.stack([self.spread, 1 - 2 * self.spread, self.spread], dim=1)
+        return taps[:, None, :, None] * taps[:, None, None, :]
+
+    def forward(self, features: Tensor) -> Tensor:
+        return F.conv2d(features, self.kernel(), stride=2, padding=1, groups=len(self.spread))
 
 
 class AdaptiveBlur(nn.Module):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from wcnn.nn.blur import low_pass, max_pool
+from wcnn.nn.blur import LearnedBlur, low_pass, max_pool
 from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
 from wcnn.nn.modulus import BatchNorm0
@@ -28,10 +28,13 @@ class _Block(nn.Module):
         self.stride = 2 if halves and pooling == "plain" else 1
         self.blur = low_pass(pooling, width, spec.blur_size)
         self.shortcut_blur = low_pass(pooling, inputs, spec.blur_size)
+        shortcut_stride = self.stride
+        if halves and spec.downsampling == "shortcutblur":
+            self.shortcut_blur, shortcut_stride = LearnedBlur(inputs), 1
         self.downsample: nn.Module = nn.Identity()
         if halves or inputs != outputs:
             self.downsample = nn.Sequential(
-                nn.Conv2d(inputs, outputs, 1, self.stride, bias=False), nn.BatchNorm2d(outputs)
+                nn.Conv2d(inputs, outputs, 1, shortcut_stride, bias=False), nn.BatchNorm2d(outputs)
             )
 
     def residual(self, features: Tensor) -> Tensor:
