@@ -22,7 +22,10 @@ _PATH = click.Path(path_type=Path)
 @click.option("--data", type=_PATH, required=True, help="A root with train/ and test/.")
 @click.option("--out", type=_PATH, help="Default: precision/ beside the checkpoint.")
 @click.option("--threads", type=click.IntRange(1), help="As in wcnn-bench.")
-def precision(checkpoint: Path, data: Path, out: Path | None, threads: int | None) -> None:
+@click.option("--quick", is_flag=True, help="As in wcnn-bench.")
+def precision(
+    checkpoint: Path, data: Path, out: Path | None, threads: int | None, quick: bool
+) -> None:
     out = out or checkpoint.parent / "precision"
     exact = ExportOptions(form="separable")
     variants = {
@@ -35,7 +38,7 @@ def precision(checkpoint: Path, data: Path, out: Path | None, threads: int | Non
     for path, options in variants.items():
         if not path.exists() or path.stat().st_mtime < checkpoint.stat().st_mtime:
             export_model(model, path, options)
-    bench = BenchOptions(data=data, batches=(1,), threads=threads, examples=0)
+    bench = BenchOptions(data=data, batches=(1,), threads=threads, quick=quick, examples=0)
     results = measured_once(list(variants), bench, out / "results.json")
 
     print("| export | top-1 % | change | flip rate % | change | target |\n" + "|---" * 6 + "|")

@@ -1,8 +1,8 @@
 """Lets a long experiment resume without measuring the same files twice."""
 
-import hashlib
 from pathlib import Path
 
+from wcnn.files import sha256_of
 from wcnn_runtime import BenchOptions, Results, benchmark, load_results, save_results
 
 
@@ -10,12 +10,13 @@ def measured_once(paths: list[Path], options: BenchOptions, saved: Path) -> Resu
     """The results in ``saved`` if they are of these very files and images; else new ones."""
     if saved.exists():
         results = load_results(saved)
-        digests = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+        digests = [sha256_of(path) for path in paths]
         data = results.data
         if (
             data is not None
             and Path(options.data or "").resolve().name in data.folder.split("/")
             and data.images == min(options.limit or data.available, data.available)
+            and data.quick == options.quick
             and digests == [model.sha256 for model in results.models]
         ):
             return results

@@ -73,6 +73,8 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True):
     preprocessing: Preprocessing = Preprocessing()
     untrained: bool = False
     written_by: str = msgspec.field(default_factory=lambda: f"wcnn {version('wcnn')}")
+    source: str | None = None
+    """The hub name or file name of the pretrained network that the weights started from."""
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
 

@@ -2,6 +2,7 @@
 
 import codecs
 import glob
+import hashlib
 import os
 import secrets
 from collections.abc import Collection, Iterator
@@ -27,6 +28,11 @@ def require_file(path: StrPath) -> Path:
     if file.stat().st_size == 0:
         raise WcnnError(f"{file}: the file is empty; copy or create it again")
     return file
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_text(path: StrPath, *, max_bytes: int = MAX_TEXT_BYTES) -> str:

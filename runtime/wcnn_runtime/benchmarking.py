@@ -1,6 +1,5 @@
 """Everything that ``wcnn-bench`` measures, from the exported files alone."""
 
-import hashlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from wcnn.console import say
 from wcnn.datasets import LabelledImages, find_splits, read_labelled_images, split_name
 from wcnn.errors import WcnnError
 from wcnn.file_kinds import file_kind
-from wcnn.files import StrPath
+from wcnn.files import StrPath, sha256_of
 from wcnn.folders import canonical
 from wcnn.limits import check_batch
 from wcnn_runtime.classifier import CardSubstitute, as_classifier
@@ -31,7 +30,7 @@ from wcnn_runtime.paper_cost import paper_cost
 from wcnn_runtime.results import DataSummary, ModelResult, Results, Speed
 from wcnn_runtime.scorecard import Scorecard
 from wcnn_runtime.timing import median_ms, noise_images, time_interleaved
-from wcnn_runtime.views import ViewPlan
+from wcnn_runtime.views import ViewPlan, usual_max_shift
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +76,11 @@ def benchmark(models: Sequence[StrPath], options: BenchOptions | None = None) ->
     results = []
     for index, (name, info) in enumerate(zip(names, infos, strict=True)):
         card = info.card
-        with info.path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
         preprocessing = card.preprocessing if card else None
         results.append(
             ModelResult(
                 name=name,
-                sha256=digest,
+                sha256=sha256_of(info.path),
                 provider=info.provider,
                 input_size=info.input_size,
                 batch_range=info.batch_range,
@@ -211,7 +208,7 @@ class _Test:
         if options.limit is not None:
             self._images = everything.balanced_sample(options.limit, options.seed)
         smallest = min(min(engine.info.input_size) for engine in engines)
-        max_shift = options.max_shift or (4 if smallest <= 64 else 8)
+        max_shift = options.max_shift or usual_max_shift(smallest)
         self._plan = ViewPlan(max_shift, options.ten_crop, options.quick)
         self.scorecards = [
             Scorecard(c, self._images, self._plan, seed=options.seed, examples=options.examples)

@@ -10,13 +10,19 @@ from PIL import Image
 from wcnn.datasets import Indices, LabelledImages
 from wcnn.folders import canonical
 from wcnn_runtime.classifier import Classifier
-from wcnn_runtime.intervals import Doubles, Estimate, StreamingMeans, from_replicates, proportion
+from wcnn_runtime.intervals import (
+    Doubles,
+    Estimate,
+    StreamingMeans,
+    clear_sign,
+    from_replicates,
+    proportion,
+    rate,
+)
 from wcnn_runtime.metrics import image_statistics
 from wcnn_runtime.results import AccuracyVerdict, Comparison, Quality, UnsteadyImage, Verdict
 from wcnn_runtime.views import ViewPlan
 
-# With fewer images on which two models differ, a bootstrap interval is too narrow to trust.
-_LEAST_DIFFERING_IMAGES = 10
 _THUMBNAIL_SIDE = 128
 
 
@@ -70,8 +76,7 @@ class Scorecard:
         return proportion(float(self._means[name][0]), self._means.count)
 
     def _rate(self, replicates: Doubles) -> Estimate:
-        # Without a single flip the bootstrap would claim certainty.
-        return from_replicates(replicates) if replicates[0] else proportion(0.0, self._means.count)
+        return rate(replicates, self._means.count)
 
     def _flip_rate(self) -> Doubles:
         return self._means["flips"].mean(axis=1)
@@ -113,15 +118,9 @@ class Scorecard:
             normalised_flip_rate=normalised,
             top1_difference=top1,
             kl_difference=from_replicates(self._kl() - baseline._kl()),
-            verdict=steadiness[self._sign(flips, "flips")],
-            accuracy_verdict=accuracy[self._sign(top1, "top1")],
+            verdict=steadiness[clear_sign(flips, self._differing["flips"])],
+            accuracy_verdict=accuracy[clear_sign(top1, self._differing["top1"])],
         )
-
-    def _sign(self, difference: Estimate, name: str) -> int:
-        """1 or −1 where the difference is clear, else 0."""
-        if self._differing[name] < _LEAST_DIFFERING_IMAGES:
-            return 0
-        return (difference.low > 0) - (difference.high < 0)
 
     def _describe(self, candidate: _Candidate) -> UnsteadyImage:
         answers, classes = candidate.answers, self.classifier.classes

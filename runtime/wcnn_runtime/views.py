@@ -21,6 +21,11 @@ from wcnn.transforms import (
 _DIRECTIONS = {"horizontal": (0, 1), "vertical": (1, 0), "diagonal": (1, 1)}
 
 
+def usual_max_shift(side: int) -> int:
+    """The paper's: 4 pixels on CIFAR-10, and 8 on ImageNet."""
+    return 4 if side <= 64 else 8
+
+
 @dataclass(frozen=True)
 class ViewPlan:
     """Where each view lies in a picture's stack: centre, two random crops, shifts, ten crops."""
@@ -67,7 +72,7 @@ class ViewPlan:
         resized = covering_size(image, roomy)
         views = [preprocess(image, preprocessing)]
         views += _random_crops(image, preprocessing, resized, roomy, seed)
-        views += _shifted_windows(image, preprocessing, self)
+        views += shifted_windows(image, preprocessing, self)
         if self.ten_crop:
             views += _ten_crops(image, preprocessing, resized)
         return views
@@ -81,7 +86,7 @@ def _floats(window: Image.Image, preprocessing: Preprocessing) -> Floats:
     return normalise(np.asarray(window), preprocessing)
 
 
-def _shifted_windows(
+def shifted_windows(
     image: Image.Image, preprocessing: Preprocessing, plan: ViewPlan
 ) -> list[Floats]:
     """The unshifted window, then each direction's, one step apart and with real borders.

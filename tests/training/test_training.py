@@ -25,6 +25,7 @@ from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cli import train
 from wcnn_training.cluster import Cluster
 from wcnn_training.learner import Learner
+from wcnn_training.loading import load_batches
 from wcnn_training.recipes import new_settings, resumed_settings
 from wcnn_training.run_folder import RunFolder
 
@@ -353,7 +354,8 @@ def test_validation_and_the_runtime_see_the_same_tensor(twin_onnx, tmp_path, mon
 def test_a_fault_in_a_loading_worker_ends_the_workers(colours):
     no_targets = np.array([], dtype=np.int64)
     reader = BatchReader(read_labelled_images(colours / "val"), no_targets, wcnn.Preprocessing())
-    with pytest.raises(IndexError), reader.load([np.array([0])] * 9, 1, pin=False) as stream:
+    loading = load_batches(reader, [np.array([0])] * 9, torch.device("cpu"), workers=1)
+    with pytest.raises(IndexError), loading as stream:
         next(stream)
     assert multiprocessing.active_children() == []
 

@@ -1,9 +1,6 @@
 """Batches that depend only on the seed and the epoch, so a run can resume at any step."""
 
 import math
-import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +8,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from wcnn.card import Preprocessing
 from wcnn.datasets import Indices, LabelledImages
@@ -77,33 +74,6 @@ class BatchReader(Dataset[Batch | BadImageError]):
             return centre_crop(image, self.preprocessing)
         random = np.random.default_rng([*self.augment_seed, 1 + position])
         return random_crop(image, self.preprocessing, random)
-
-    @contextmanager
-    def load(
-        self, batches: list[Indices], workers: int, pin: bool
-    ) -> Iterator[Iterator[Batch | BadImageError]]:
-        loader = DataLoader(
-            self,
-            sampler=batches,
-            batch_size=None,
-            num_workers=workers,
-            pin_memory=pin,
-            worker_init_fn=_leave_signals_to_the_trainer,
-        )
-        stream = iter(loader)
-        try:
-            yield stream
-        finally:
-            # Workers ignore the SIGTERM with which Python would end them at exit, and a
-            # traceback can keep them alive until then. torch has no public way to stop them.
-            if workers:
-                stream._shutdown_workers()  # type: ignore[attr-defined]
-
-
-def _leave_signals_to_the_trainer(_worker: int) -> None:
-    # Terminals and schedulers signal the whole group. Workers must outlive the last step.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
 
 def epoch_batches(

@@ -21,7 +21,13 @@ _PATH = click.Path(path_type=Path)
 
 
 @click.command(cls=Command)
-@click.option("--model", required=True, metavar="NAME", help="Such as resnet18-cwcnn.")
+@click.option("--model", metavar="NAME", help="Such as resnet18-cwcnn.")
+@click.option(
+    "--init",
+    type=_PATH,
+    metavar="CHECKPOINT",
+    help="Fine-tune this network, which stands in for --model.",
+)
 @click.option(
     "--data",
     required=True,
@@ -33,12 +39,18 @@ _PATH = click.Path(path_type=Path)
 @click.option(
     "--recipe",
     type=click.Choice(list(RECIPES)),
-    help="Default: cifar10 for images up to 64 pixels, else imagenet.",
+    help="Default: finetune with --init, cifar10 for images up to 64 pixels, else imagenet.",
 )
-@click.option("--epochs", type=int, help="Default: 300 for cifar10, 90 for imagenet.")
-@click.option("--image-size", type=int, help="Default: 32 for cifar10, 224 for imagenet.")
-@click.option("--batch-size", type=int, help="Over all processes. Default: 256.")
-@click.option("--lr", type=float, help="The first learning rate. Default: 0.1, for AlexNet 0.01.")
+@click.option(
+    "--epochs", type=int, help="Default: 300 for cifar10, 90 for imagenet, 15 for finetune."
+)
+@click.option(
+    "--image-size", type=int, help="Default: that of --init; else 32 for cifar10, 224 for imagenet."
+)
+@click.option("--batch-size", type=int, help="Over all processes. Default: 256, for finetune 32.")
+@click.option(
+    "--lr", type=float, help="The first learning rate. Default: 0.1, for AlexNet and finetune 0.01."
+)
 @click.option(
     "--lr-step",
     type=int,

@@ -62,7 +62,7 @@ def peer_failure() -> WcnnError:
 
 @contextmanager
 def join_cluster(requested: str) -> Iterator[Cluster]:
-    device = _device(requested)
+    device = choose_device(requested)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Cluster(device)
         return
@@ -75,7 +75,7 @@ def join_cluster(requested: str) -> Iterator[Cluster]:
     dist.destroy_process_group()
 
 
-def _device(requested: str) -> torch.device:
+def choose_device(requested: str) -> torch.device:
     if requested not in ("auto", "cpu", "cuda"):
         raise WcnnError(f"unknown device {requested!r}; choose auto, cpu or cuda")
     if requested == "cpu" or (requested == "auto" and not torch.cuda.is_available()):

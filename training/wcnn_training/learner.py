@@ -1,11 +1,14 @@
 """A network with its optimiser: one step, one validation batch, and the tensors to save."""
 
+from collections.abc import Sequence
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from wcnn.card import ModelCard
 from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint
+from wcnn.nn.classifier import Classifier
 from wcnn.nn.models import build_model
 from wcnn_training.batches import Batch
 from wcnn_training.cluster import Cluster
@@ -15,11 +18,19 @@ _MOMENTUM_PREFIX = f"{TRAINING_PREFIX}momentum/"
 
 
 class Learner:
-    def __init__(self, card: ModelCard, cluster: Cluster, checkpoint: Checkpoint | None) -> None:
+    def __init__(
+        self,
+        card: ModelCard,
+        cluster: Cluster,
+        checkpoint: Checkpoint | None,
+        pretrained: Checkpoint | None = None,
+    ) -> None:
         self.device = cluster.device
         self.model = build_model(card.spec)
         if checkpoint is not None:
             checkpoint.restore(self.model)
+        elif pretrained is not None:
+            _take_weights(self.model, card.classes, pretrained)
         self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._replica = cluster.replicate(self.model)
         self._optimiser = torch.optim.SGD(
@@ -72,6 +83,21 @@ class Learner:
     def _to_device(self, batch: Batch) -> tuple[Tensor, Tensor]:
         images = batch.images.to(self.device, non_blocking=True, memory_format=torch.channels_last)
         return images, batch.targets.to(self.device, non_blocking=True)
+
+
+def _take_weights(model: Classifier, classes: Sequence[str], pretrained: Checkpoint) -> None:
+    """All but the last layer, and of that the rows of the classes that keep their name."""
+    donor = build_model(pretrained.card.spec)
+    pretrained.restore(donor)
+    weights, fresh = donor.state_dict(), model.state_dict()
+    head = [name for name, layer in model.named_modules() if isinstance(layer, nn.Linear)][-1]
+    known = {name: row for row, name in enumerate(pretrained.card.classes)}
+    for key in (f"{head}.weight", f"{head}.bias"):
+        for row, name in enumerate(classes):
+            if name in known:
+                fresh[key][row] = weights[key][known[name]]
+        weights[key] = fresh[key]
+    model.load_state_dict(weights)
 
 
 def _scores(logits: Tensor, targets: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The training loop."""
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from wcnn.nn.checkpoint import write_checkpoint
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cluster import Cluster, join_cluster, peer_failure
 from wcnn_training.learner import Learner
+from wcnn_training.loading import load_batches
 from wcnn_training.options import TrainOptions
 from wcnn_training.plan import Plan, make_plan
 from wcnn_training.run_folder import EpochMetrics, EpochProgress, RunFolder
@@ -55,7 +55,7 @@ class _Run:
         self.cluster, self.stop = cluster, stop
         self.state, self.settings = plan.state, plan.state.settings
         torch.manual_seed(self.settings.seed)
-        self.learner = Learner(plan.card, cluster, plan.checkpoint)
+        self.learner = Learner(plan.card, cluster, plan.checkpoint, plan.pretrained)
         if self.state.loss_scaler:
             self.learner.scaler.load_state_dict(self.state.loss_scaler)
         self.saved_at = time.monotonic()
@@ -89,6 +89,8 @@ class _Run:
         self._say(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
         if val.labels_are_positions(classes):
             self._say(f"{val.label_file} gives classes as numbers: read as positions from 0.")
+        if self.plan.pretrained is not None:
+            self._say(f"Starting from {self.plan.pretrained.path}.")
         if self.plan.checkpoint is not None:
             epochs, steps = len(self.state.history), self.state.progress.steps
             self._say(f"Resuming after {epochs} epochs and {steps} steps.")
@@ -100,12 +102,7 @@ class _Run:
     def _load(
         self, reader: BatchReader, batches: list[Indices]
     ) -> AbstractContextManager[Iterator[Batch | BadImageError]]:
-        on_gpu = self.cluster.device.type == "cuda"
-        workers = self.options.workers
-        if workers is None:  # on the CPU, workers would only take cores from the network
-            cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-            workers = min(8, cores) if on_gpu else 0
-        return reader.load(batches, workers, pin=on_gpu)
+        return load_batches(reader, batches, self.cluster.device, self.options.workers)
 
     def _learn(self, epoch: int, advance: Callable[[int], None]) -> None:
         cluster, sums = self.cluster, self.state.progress
@@ -223,9 +220,8 @@ class _Run:
             images=len(self.plan.train.images),
             val_top1=history[-1].val_top1 if history and not self.state.progress.steps else None,
         )
-        return msgspec.structs.replace(
-            self.plan.card, training=info, untrained=not self.state.epochs_begun
-        )
+        untrained = not (self.state.epochs_begun or self.plan.card.source)
+        return msgspec.structs.replace(self.plan.card, training=info, untrained=untrained)
 
     def _diverged(self, subject: str) -> WcnnError:
         return WcnnError(

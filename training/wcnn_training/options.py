@@ -11,7 +11,8 @@ from wcnn.spec import ColourMix
 class TrainOptions:
     """The flags of ``wcnn-train``. ``None`` takes the resumed run's value, or else the recipe's."""
 
-    model: str
+    model: str | None = None
+    init: StrPath | None = None
     data: StrPath
     out: StrPath
     recipe: str | None = None

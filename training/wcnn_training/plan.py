@@ -1,15 +1,18 @@
 """Checks a request against the data and any earlier run, before anything is written."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
+
+import msgspec
 
 from wcnn.card import ModelCard, Preprocessing
 from wcnn.datasets import LabelledImages
 from wcnn.errors import BadImageError, WcnnError
+from wcnn.files import sha256_of
 from wcnn.images import load_image
-from wcnn.nn.checkpoint import Checkpoint
+from wcnn.nn.checkpoint import Checkpoint, read_checkpoint
 from wcnn.spec import ModelSpec, parse_name
 from wcnn_training.batches import BatchReader
 from wcnn_training.cluster import Cluster
@@ -27,23 +30,27 @@ class Plan:
     val: BatchReader
     skipped: int
     checkpoint: Checkpoint | None
+    """The run to resume."""
+    pretrained: Checkpoint | None
+    """The network that a new run starts from."""
 
 
 def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Plan:
-    _spec(options, None, num_classes=2)  # a misspelt name should not wait for the folder listing
     checkpoint, state = folder.read_last() if options.resume else (None, None)
+    pretrained = None if options.init is None else read_checkpoint(options.init)
+    known = checkpoint or pretrained
+    known_spec = known.card.spec if known else None
+    _spec(options, known_spec, 2)  # a misspelt name should not wait for the folder listing
+    if pretrained is not None:
+        _check_same_model(options, pretrained.card.spec, f"{options.init}: holds", "drop that flag")
     if checkpoint is None:
         folder.check_unused()
     label_file = None if options.label_file is None else Path(options.label_file)
     splits = read_splits(Path(options.data), label_file, cluster)
 
     if checkpoint is None or state is None:
-        spec = _spec(options, None, len(splits.classes))
-        recipe = options.recipe or recipe_for(options.image_size or _typical_side(splits.train))
-        settings = new_settings(options, spec, recipe)
-        state = RunState(settings=settings, data_fingerprint=splits.fingerprint())
-        preprocessing = Preprocessing(size=(settings.image_size, settings.image_size))
-        card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing)
+        spec = _spec(options, known_spec, len(splits.classes))
+        card, state = _new_run(options, spec, splits, pretrained)
     else:
         card = checkpoint.card
         _check_same_job(options, card, state, splits)
@@ -67,13 +74,44 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    return Plan(card, state, train, val, skipped, checkpoint)
+    return Plan(card, state, train, val, skipped, checkpoint, None if checkpoint else pretrained)
+
+
+def _new_run(
+    options: TrainOptions, spec: ModelSpec, splits: Splits, pretrained: Checkpoint | None
+) -> tuple[ModelCard, RunState]:
+    if pretrained is None:
+        recipe = options.recipe or recipe_for(options.image_size or _typical_side(splits.train))
+        settings, source = new_settings(options, spec, recipe), None
+        preprocessing = Preprocessing(size=(settings.image_size, settings.image_size))
+    else:
+        preprocessing = pretrained.card.preprocessing
+        side = max(preprocessing.size) if options.image_size is None else options.image_size
+        recipe, source = (
+            options.recipe or "finetune",
+            pretrained.card.source or pretrained.path.name,
+        )
+        settings = new_settings(replace(options, image_size=side), spec, recipe)
+        if options.image_size is not None:
+            preprocessing = msgspec.structs.replace(preprocessing, size=(side, side))
+    card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing, source=source)
+    digest = _init_digest(options)
+    return card, RunState(
+        settings=settings, data_fingerprint=splits.fingerprint(), init_sha256=digest
+    )
+
+
+def _init_digest(options: TrainOptions) -> str | None:
+    return None if options.init is None else sha256_of(Path(options.init))
 
 
 def _spec(options: TrainOptions, stored: ModelSpec | None, num_classes: int) -> ModelSpec:
-    base = stored if stored and stored.name == options.model else parse_name(options.model)
+    name = options.model or (stored.name if stored else None)
+    if name is None:
+        raise WcnnError("give --model NAME to train a new network, or --init CHECKPOINT")
+    base = stored if stored and stored.name == name else parse_name(name)
     return parse_name(
-        options.model,
+        name,
         num_classes,
         blur_size=base.blur_size if options.blur_size is None else options.blur_size,
         colour_mix=options.colour_mix or base.colour_mix,
@@ -90,18 +128,24 @@ def _typical_side(images: LabelledImages) -> int:
     return int(median(sides))
 
 
-def _check_same_job(
-    options: TrainOptions, card: ModelCard, state: RunState, splits: Splits
-) -> None:
-    stored, asked = card.spec, _spec(options, card.spec, card.spec.num_classes)
-    remedy = "choose another --out"
+def _check_same_model(options: TrainOptions, stored: ModelSpec, subject: str, remedy: str) -> None:
+    asked = _spec(options, stored, stored.num_classes)
     for flag, old, new in (
         ("--model", stored.name, asked.name),
         ("--blur-size", stored.blur_size, asked.blur_size),
         ("--colour-mix", stored.colour_mix, asked.colour_mix),
     ):
         if old != new:
-            raise WcnnError(f"{options.out}: holds a run of {flag} {old}, not {new}; {remedy}")
+            raise WcnnError(f"{subject} {flag} {old}, not {new}; {remedy}")
+
+
+def _check_same_job(
+    options: TrainOptions, card: ModelCard, state: RunState, splits: Splits
+) -> None:
+    remedy = "choose another --out"
+    _check_same_model(options, card.spec, f"{options.out}: holds a run of", remedy)
+    if _init_digest(options) not in (None, state.init_sha256):
+        raise WcnnError(f"{options.out}: did not start from {options.init}; {remedy}")
     if card.classes != splits.classes:
         added = sorted(set(splits.classes) - set(card.classes))
         gone = sorted(set(card.classes) - set(splits.classes))

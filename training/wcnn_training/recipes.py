@@ -1,4 +1,4 @@
-"""The paper's training recipes, and the settings that a run derives from one."""
+"""The paper's recipes, one for fine-tuning, and the settings that a run derives from them."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from wcnn_training.options import TrainOptions
 
 MOMENTUM = 0.9
 WEIGHT_DECAY = 1e-4
-_BATCH_SIZE = 256
 # A rate that falls sooner than this leaves the network barely trained.
 _SHORTEST_LR_STEP = 4
 
@@ -23,11 +22,14 @@ class Recipe:
     epochs: int
     held_out: float
     """The share of ``train/`` that stands in for a missing ``val/``."""
+    batch_size: int = 256
+    lr: float = 0.1
 
 
 RECIPES = {
     "cifar10": Recipe(image_size=32, epochs=300, held_out=5_000 / 50_000),
     "imagenet": Recipe(image_size=224, epochs=90, held_out=100_000 / 1_281_167),
+    "finetune": Recipe(image_size=224, epochs=15, held_out=0.1, batch_size=32, lr=0.01),
 }
 
 
@@ -62,8 +64,8 @@ def new_settings(options: TrainOptions, spec: ModelSpec, recipe_name: str) -> Se
         recipe=recipe_name,
         epochs=recipe.epochs,
         image_size=recipe.image_size,
-        batch_size=_BATCH_SIZE,
-        lr=0.01 if spec.backbone == "alexnet" else 0.1,
+        batch_size=recipe.batch_size,
+        lr=0.01 if spec.backbone == "alexnet" else recipe.lr,
         lr_step=None,
         seed=0,
     )

@@ -53,6 +53,7 @@ class RunState(msgspec.Struct, kw_only=True):
     format_version: int = STATE_VERSION
     settings: Settings
     data_fingerprint: str
+    init_sha256: str | None = None
     skipped_images: int = 0
     history: list[EpochMetrics] = []
     progress: EpochProgress = msgspec.field(default_factory=EpochProgress)
@@ -86,7 +87,7 @@ class RunFolder:
         check_output(self.last, replaces=("checkpoint",))
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, *others: Path) -> Iterator[None]:
         """Keep other trainers out. The system drops the lock when this process dies."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.path / ".lock")
@@ -95,7 +96,7 @@ class RunFolder:
         except filelock.Timeout as error:
             raise WcnnError(f"{self.path}: another process is training there") from error
         try:
-            for file in (self.last, self.best, self.metrics):
+            for file in (self.last, self.best, self.metrics, *others):
                 remove_partial_writes(file)
             yield
         finally:
@@ -106,7 +107,7 @@ class RunFolder:
             raise WcnnError(f"{self.last}: no such file, so nothing to resume; drop --resume")
         checkpoint = read_checkpoint(self.last)
         if _STATE_KEY not in checkpoint.metadata:
-            raise WcnnError(f"{self.last}: holds a model but no training state to resume from")
+            raise WcnnError(f"{self.last}: holds no state of wcnn-train; choose another --out")
         text = checkpoint.metadata[_STATE_KEY]
         state = versioned.decode(
             text, RunState, kind=STATE_FORMAT, newest=STATE_VERSION, source=self.last

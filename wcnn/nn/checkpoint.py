@@ -50,6 +50,15 @@ def write_checkpoint(
     write_atomic(path, safetensors.torch.save(dense, header))
 
 
+def has_card(path: Path) -> bool:
+    """Whether a file is one of our checkpoints, and not just anyone's weights."""
+    try:
+        with safetensors.safe_open(path, framework="pt") as stored:
+            return CARD_KEY in (stored.metadata() or {})
+    except safetensors.SafetensorError:
+        return False
+
+
 def read_checkpoint(path: StrPath) -> Checkpoint:
     file = require_file(path)
     kind = file_kind(file)
@@ -62,7 +71,8 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
             metadata = stored.metadata() or {}
             if CARD_KEY not in metadata:
                 raise WcnnError(
-                    f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save"
+                    f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save, "
+                    "or import a ResNet with `wcnn-convert --minutes 0`"
                 )
             card = decode_card(metadata[CARD_KEY], file)
             names = stored.keys()
@@ -108,6 +118,7 @@ def save(
             spec=network.spec,
             classes=network.card.classes if classes is None else tuple(map(str, classes)),
             preprocessing=preprocessing or network.card.preprocessing,
+            source=network.card.source,
         )
     except ValueError as error:
         raise WcnnError(f"{path}: {error}") from error
