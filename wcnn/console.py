@@ -19,6 +19,8 @@ _EXTRAS = {
     "safetensors": "train",
     "onnxscript": "train",
     "filelock": "train",
+    "huggingface_hub": "train",
+    "timm": "train",
     "onnxruntime": "cpu",
 }
 

@@ -1,0 +1,124 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import wcnn
+from tests.support import relative_error, scrambled
+from wcnn.nn.modulus import modulus
+from wcnn_convert.distillation import RECIPES, Response, Student, loss
+from wcnn_convert.held_out import Comparison
+from wcnn_convert.pictures import PairReader
+from wcnn_convert.surgery import converted, reordered_stem
+
+
+@pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50"])
+def test_reordering_the_stem_changes_no_logit(backbone):
+    source, moved, images = (
+        scrambled(backbone),
+        wcnn.create_model(backbone, 10),
+        torch.randn(2, 3, 40, 40),
+    )
+    moved.load_state_dict(reordered_stem(source.state_dict(), torch.randperm(64).tolist(), []))
+    with torch.no_grad():
+        assert relative_error(moved.eval().stem(images), source.stem(images)) > 0.1
+        assert relative_error(moved(images), source(images)) < 1e-5
+
+
+def test_without_blur_the_converted_network_is_the_source():
+    source, images = scrambled("resnet18"), torch.randn(2, 3, 45, 40)
+    model = converted(source, "cnn", images).requires_grad_(False)
+    with torch.no_grad():
+        assert relative_error(model(images), source(images)) > 1e-3
+        for stage in (model.layer2, model.layer3, model.layer4):
+            stage[0].shortcut_blur.spread.zero_()
+        assert relative_error(model(images), source(images)) < 1e-5
+
+
+def test_the_modulus_finds_the_channels_that_are_envelopes(monkeypatch):
+    source, images = scrambled("resnet18"), torch.randn(4, 3, 64, 64)
+    block = wcnn.create_model("resnet18-cwcnn").gabor.block.requires_grad_(False)
+    block.mix.copy_(block.mask)
+    planted = torch.rand(4, 64, 16, 16)
+    planted[:, 5:29] = 3 * modulus(*block(images).chunk(2, dim=1)) + 0.5
+    monkeypatch.setattr(source, "stem", lambda _: planted)
+    model = converted(source, "cwcnn", images)
+    assert relative_error(model.gabor(images).detach(), planted[:, 5:29]) < 1e-4
+    assert torch.equal(model.conv1.weight, source.conv1.weight[[*range(5), *range(29, 64)]])
+
+
+def test_the_loss_by_hand():
+    def response(first, second):
+        values = torch.tensor([[first], [second]])
+        return Response((values, values), values, values)
+
+    teacher = response(1.0, 3.0)
+    assert loss(response(2.0, 2.0), teacher, RECIPES["cnn"]) == 0
+    assert loss(teacher, teacher, RECIPES["cnn"]) == pytest.approx((3 + 10) / 4)
+    # Halving the outputs leaves the wobble's share as it was, and misses the mean by a half.
+    assert loss(response(0.5, 1.5), teacher, RECIPES["cnn"]) == pytest.approx((3 + 10 + 2) / 4)
+    assert loss(response(0.0, 0.0), response(0.0, 0.0), RECIPES["cwcnn"]) == 0
+
+
+@pytest.mark.parametrize("stem", ["cnn", "cwcnn"])
+def test_a_student_learns_and_goes_on_exactly_from_its_saved_tensors(stem):
+    source, views = scrambled("resnet18").requires_grad_(False), torch.randn(4, 3, 32, 32)
+    teacher = Response.of(source, views)
+    student, restored = (
+        Student(converted(source, stem, views).to(memory_format=torch.channels_last), RECIPES[stem])
+        for _ in range(2)
+    )
+    losses = [student.step(views, teacher, 1) for _ in range(4)]
+    assert losses[-1] < losses[0]
+    assert torch.equal(student.model.layer1[0].bn1.running_var, source.layer1[0].bn1.running_var)
+    restored.model.load_state_dict(student.model.state_dict())
+    restored.restore_optimiser({k: v.contiguous() for k, v in student.optimiser_tensors().items()})
+    for each in (student, restored):
+        each.step(views, teacher, 1)
+    torch.testing.assert_close(
+        restored.model.state_dict(), student.model.state_dict(), rtol=0, atol=0
+    )
+
+
+def test_the_views_of_a_pair_are_shifts_of_each_other(tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 256, (30, 40, 3), dtype=np.uint8)
+    Image.fromarray(pixels).save(tmp_path / "a.png")
+    reader = PairReader([tmp_path / "a.png"], wcnn.Preprocessing(size=(20, 20)), pairs=6, seed=0)
+    shifts = [
+        (y, x)
+        for first, second in zip(*reader[1].views.chunk(2), strict=True)
+        for y in range(9)
+        for x in range(9)
+        if torch.equal(first[:, 4:16, 4:16], second[:, y : y + 12, x : x + 12])
+    ]
+    assert len(shifts) == 6
+    assert len(set(shifts)) > 1
+    assert torch.equal(reader[1].views, reader[1].views)
+    assert not torch.equal(reader[1].views, reader[2].views)
+
+
+STEADY, SHAKY, JUMPY = [[0, 0, 0]] * 20, [[0, 0, 0], [0, 1, 0]] * 10, [[0, 1, 2]] * 20
+
+
+@pytest.mark.parametrize(
+    ("result", "control", "verdict", "on_control"),
+    [
+        (STEADY, JUMPY, "The converted network is steadier", "The control does not win:"),
+        (SHAKY, SHAKY, "Warning: these images do not show", "The control does not win, nor"),
+        (JUMPY, STEADY, "Warning: it is less steady", "The control wins:"),
+    ],
+)
+def test_verdicts(result, control, verdict, on_control):
+    comparison = Comparison({"source": SHAKY, "converted": result, "control": control})
+    lines = comparison.verdicts(Path("control.safetensors"))
+    assert lines[0].startswith(verdict)
+    assert lines[1].startswith(on_control)
+    assert ("export control.safetensors" in lines[1]) == (control is STEADY)
+
+
+def test_the_table_by_hand():
+    rows = Comparison({"source": SHAKY, "converted": STEADY}).table().rows
+    values = [[cell.split()[0] for cell in row] for row in rows]
+    assert values == [["source", "25.00", "–", "–"], ["converted", "0.00", "-25.00", "83.3"]]

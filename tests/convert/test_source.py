@@ -1,0 +1,145 @@
+import json
+import os
+
+import huggingface_hub
+import pytest
+import safetensors.torch
+import timm
+import torch
+import torchvision
+
+import wcnn
+from tests.support import fails, relative_error, scrambled, succeeds
+from wcnn_convert.cli import convert
+
+HUB_NAME = "timm/resnet18.a1_in1k"
+CONFIG = {
+    "architecture": "resnet18",
+    "label_names": ["cat", "dog", "eel"],
+    "pretrained_cfg": {
+        "input_size": [3, 48, 40],
+        "interpolation": "bicubic",
+        "crop_pct": 0.9,
+        "mean": [0.5] * 3,
+        "std": [0.25] * 3,
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def weights():
+    return scrambled("resnet18", 3).state_dict()
+
+
+def imported(source, folder, *flags):
+    succeeds(convert, source, "--minutes", 0, "--out", folder / "run", *flags)
+    return wcnn.load(folder / "run" / "model.safetensors")
+
+
+def refused(source, folder, *flags, saying):
+    fails(convert, source, "--minutes", 0, "--out", folder / "run", *flags, saying=saying)
+    assert not (folder / "run").exists()
+
+
+def assert_same_logits(ours, theirs):
+    images = torch.randn(2, 3, 64, 64)
+    with torch.no_grad():
+        assert relative_error(ours(images), theirs.eval()(images)) < 1e-4
+
+
+def test_a_hub_model_is_imported_unchanged(tmp_path):
+    try:
+        huggingface_hub.hf_hub_download(HUB_NAME, "model.safetensors")
+    except Exception as error:
+        pytest.skip(f"the Hugging Face Hub cannot be reached: {type(error).__name__}")
+    model = imported(HUB_NAME, tmp_path)
+    assert_same_logits(model, timm.create_model(f"hf-hub:{HUB_NAME}", pretrained=True))
+    card = model.card
+    assert card.preprocessing == wcnn.Preprocessing(crop_fraction=0.95, interpolation="bicubic")
+    assert (card.source, card.classes[0], card.classes[-1]) == (HUB_NAME, "n01440764", "n15075141")
+
+
+@pytest.mark.parametrize("backbone", ["resnet34", "resnet50"])
+def test_a_torchvision_file_is_imported_unchanged(backbone, tmp_path):
+    theirs = torchvision.models.get_model(backbone, num_classes=3)
+    theirs.load_state_dict(scrambled(backbone, 3).state_dict())
+    torch.save(theirs.state_dict(), tmp_path / "net.pth")
+    (tmp_path / "names.txt").write_text("cat\r\ndog\r\neel\r\n", encoding="utf-8-sig")
+    flags = ["--labels", tmp_path / "names.txt", "--mean", "0.5", "--input-size", 96]
+    model = imported(tmp_path / "net.pth", tmp_path, *flags)
+    assert_same_logits(model, theirs)
+    assert (model.card.classes, model.card.source) == (("cat", "dog", "eel"), "net.pth")
+    expected = wcnn.Preprocessing(size=(96, 96), crop_fraction=0.875, mean=(0.5,) * 3)
+    assert model.card.preprocessing == expected
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        safetensors.torch.save_file,
+        lambda w, p: torch.save(w, p, _use_new_zipfile_serialization=False),
+        lambda w, p: torch.save({"model": {f"module.{k}": v for k, v in w.items()}, "epoch": 3}, p),
+        lambda w, p: torch.save({"state_dict": {f"net._orig_mod.{k}": v for k, v in w.items()}}, p),
+        lambda w, p: torch.save({k.replace("fc.", "fc.1."): v for k, v in w.items()}, p),
+        lambda w, p: torch.save({k: v.double() for k, v in w.items() if "tracked" not in k}, p),
+    ],
+    ids=["safetensors", "legacy", "parallel", "compiled", "dropout", "double"],
+)
+def test_state_dicts_as_people_save_them(save, weights, tmp_path):
+    save(weights, tmp_path / "my net.pt")
+    model = imported(tmp_path / "my net.pt", tmp_path)
+    torch.testing.assert_close(model.state_dict(), weights, rtol=0, atol=0)
+
+
+def test_a_timm_folder_and_our_own_checkpoint_bring_their_description(weights, tmp_path):
+    safetensors.torch.save_file(weights, tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps(CONFIG))
+    card = imported(tmp_path, tmp_path).card
+    assert (card.classes, card.preprocessing.size) == (("cat", "dog", "eel"), (48, 40))
+    again = imported(tmp_path / "run" / "model.safetensors", tmp_path / "again").card
+    assert (again.classes, again.preprocessing) == (card.classes, card.preprocessing)
+
+
+def test_another_hub_architecture_is_refused_before_its_weights_are_fetched(monkeypatch, tmp_path):
+    (tmp_path / "config.json").write_text(json.dumps(CONFIG | {"architecture": "resnetblur18"}))
+    asked = []
+
+    def download(repository, name):
+        asked.append((repository, name))
+        return (tmp_path / name).resolve(strict=True)
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    refused("resnetblur18.x", tmp_path, saying=["is a resnetblur18", "ResNet-18, 34 and 50"])
+    assert asked == [("timm/resnetblur18.x", "config.json")]
+    (tmp_path / "config.json").unlink()
+    refused("timm/none", tmp_path, saying="could not be fetched")
+
+
+def test_unsupported_and_damaged_files_are_refused(weights, twin_checkpoint, tmp_path):
+    file = tmp_path / "net.pth"
+    refused(file, tmp_path, saying="no such file")
+    refused(twin_checkpoint, tmp_path, saying="is a resnet18-cwcnn")
+    for stored, words in (
+        (weights | {"conv1.weight": torch.zeros(64, 1, 7, 7)}, "in conv1.weight"),
+        (weights | {"layer1.0.se.fc1.weight": torch.zeros(4)}, "in layer1.0.se.fc1.weight"),
+        ({k: v for k, v in weights.items() if k != "bn1.bias"}, "in bn1.bias"),
+        (weights | {"fc.bias": torch.full((3,), torch.nan)}, "not finite"),
+        ({"features.0.weight": torch.zeros(1)}, "no ResNet"),
+        ([1, 2], "no ResNet"),
+        (weights, "2 class names for 3 outputs"),
+    ):
+        torch.save(stored, file)
+        (tmp_path / "two.txt").write_text("cat\ndog")
+        refused(file, tmp_path, "--labels", tmp_path / "two.txt", saying=[str(file), words])
+    os.truncate(file, 5000)
+    refused(file, tmp_path, saying="is damaged")
+
+
+def test_a_pickle_is_never_executed(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    torch.save({"state_dict": Trap()}, tmp_path / "net.pth")
+    refused(tmp_path / "net.pth", tmp_path, saying="never loaded")
+    assert not (tmp_path / "sprung").exists()

@@ -1,0 +1,69 @@
+"""Checks a request for a conversion, before any work, and starts it."""
+
+import time
+from pathlib import Path
+
+import click
+
+from wcnn.console import printable, say
+from wcnn.errors import WcnnError
+from wcnn.files import check_output
+from wcnn.interrupts import stop_requests
+from wcnn.nn.checkpoint import read_checkpoint, write_checkpoint
+from wcnn_convert.held_out import Comparison
+from wcnn_convert.options import ConvertOptions
+from wcnn_convert.pictures import find_pictures
+from wcnn_convert.run import ConversionFolder, Run
+from wcnn_convert.source import load_source
+from wcnn_convert.state import State, fingerprint, new_settings, resumed_state
+from wcnn_runtime.report.terminal import print_table
+from wcnn_training.cluster import choose_device
+
+
+def convert(options: ConvertOptions) -> Path:
+    """Convert, print the before-and-after table, and return the path of the checkpoint."""
+    started = time.monotonic()
+    folder, settings = ConversionFolder(Path(options.out)), new_settings(options)
+    device = choose_device(options.device)
+    last = None
+    if options.resume and not folder.last.exists():
+        raise WcnnError(f"{folder.last}: no such file, so nothing to resume; drop --resume")
+    if not options.resume:
+        folder.check_unused()
+        check_output(folder.best)
+    if settings.minutes == 0:
+        return _import_unchanged(options, folder)
+    if options.images is None:
+        raise WcnnError("give --images DIR to learn from, or --minutes 0 to import unchanged")
+    pictures = find_pictures(Path(options.images))
+    source = load_source(options)
+    state = State(
+        settings=settings,
+        source_fingerprint=fingerprint(source),
+        images_fingerprint=pictures.fingerprint,
+    )
+
+    with folder.locked(folder.control), stop_requests() as stop:
+        if options.resume:
+            last = read_checkpoint(folder.last)
+            state = resumed_state(last, options, state)
+        else:
+            folder.check_unused()
+        Run(source, pictures, state, folder, device, options.skip_bad, started, stop).finish(last)
+
+    comparison = Comparison(state.answers)
+    print_table(comparison.table())
+    for line in comparison.verdicts(folder.control):
+        click.echo(printable(line))
+    return folder.best
+
+
+def _import_unchanged(options: ConvertOptions, folder: ConversionFolder) -> Path:
+    if options.control or options.stem == "cwcnn" or options.resume:
+        raise WcnnError("--minutes 0 changes nothing, so drop --control, --stem and --resume")
+    source = load_source(options)
+    with folder.locked():
+        folder.check_unused()
+        write_checkpoint(folder.best, source.card, source.state_dict())
+    say(f"Imported {source.spec.name} unchanged: {folder.best}")
+    return folder.best

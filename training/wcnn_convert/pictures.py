@@ -1,0 +1,101 @@
+"""The user's unlabelled pictures: a part held out, and shifted pairs of crops from the rest."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from wcnn.card import Preprocessing
+from wcnn.errors import BadImageError, WcnnError
+from wcnn.folders import canonical, require_folder, walk_images
+from wcnn.images import load_image
+from wcnn.transforms import RESAMPLING, Pixels, normalise, uncropped_size
+from wcnn_runtime.views import usual_max_shift
+
+LEAST_IMAGES = 70
+_HELD_OUT_SHARE = 1 / 7
+_MOST_HELD_OUT = 2000
+# The losses are dense, so a small crop teaches nearly as much as a whole one, in a third the time.
+_CROP_SIDE = 128
+_LOG_ZOOM = (-0.25, 0.35)
+_MOST_BAD_IN_A_ROW = 200
+
+
+@dataclass(frozen=True)
+class Pictures:
+    learning: list[Path]
+    held_out: list[Path]
+    fingerprint: str
+
+
+def find_pictures(folder: Path) -> Pictures:
+    """Every seed holds out the same pictures, so that runs can be compared."""
+    names = sorted(walk_images(require_folder(folder)))
+    if len(names) < LEAST_IMAGES:
+        raise WcnnError(
+            f"{folder}: has {len(names)} images, and a conversion needs at least {LEAST_IMAGES}; "
+            "add more, several hundred if you can"
+        )
+    shuffled = [folder / names[i] for i in np.random.default_rng(0).permutation(len(names))]
+    count = min(_MOST_HELD_OUT, round(_HELD_OUT_SHARE * len(names)))
+    digest = hashlib.sha256("\0".join(map(canonical, names)).encode()).hexdigest()
+    return Pictures(shuffled[count:], shuffled[:count], digest)
+
+
+class Pairs(NamedTuple):
+    views: Tensor
+    """Each crop's first view, then each crop's second."""
+    damaged: dict[Path, str]
+    """The pictures that others stood in for, and why."""
+
+
+@dataclass(frozen=True)
+class PairReader(Dataset[Pairs | BadImageError]):
+    """The batch of a step, which depends only on the seed and the step's number."""
+
+    paths: list[Path]
+    preprocessing: Preprocessing
+    pairs: int
+    seed: int
+
+    def __getitem__(self, index: int) -> Pairs | BadImageError:
+        random = np.random.default_rng([self.seed, index])
+        pairs, damaged, misses = [], {}, 0
+        while len(pairs) < self.pairs:
+            path = self.paths[random.integers(len(self.paths))]
+            try:
+                pairs.append(self._two_views(load_image(path), random))
+                misses = 0
+            except BadImageError as error:
+                damaged[path], misses = str(error), misses + 1
+                if misses == _MOST_BAD_IN_A_ROW:
+                    # Returned, because raising it in a worker would bury it in a traceback.
+                    return BadImageError(f"{error}; hardly any of the images can be read")
+        pixels = np.concatenate(np.stack(pairs, axis=1))
+        return Pairs(torch.from_numpy(normalise(pixels, self.preprocessing)), damaged)
+
+    def _two_views(self, image: Image.Image, random: np.random.Generator) -> Pixels:
+        side = min(_CROP_SIDE, *self.preprocessing.size)
+        reach = usual_max_shift(min(self.preprocessing.size))
+        # About the scale at which the network sees a picture in use.
+        share = (side + reach) / min(uncropped_size(self.preprocessing))
+        extent = min(image.size) * min(1, share * math.exp(random.uniform(*_LOG_ZOOM)))
+        left, top = (random.uniform(0, length - extent) for length in image.size)
+        canvas = np.asarray(
+            image.resize(
+                (side + reach, side + reach),
+                RESAMPLING[self.preprocessing.interpolation],
+                box=(left, top, left + extent, top + extent),
+            )
+        )
+        if random.random() < 0.5:
+            canvas = canvas[:, ::-1]
+        corners = random.integers(0, reach + 1, (2, 2))
+        return np.stack([canvas[y : y + side, x : x + side] for y, x in corners])

@@ -1,0 +1,238 @@
+"""One conversion within its time budget: measure the source, learn, and measure the result."""
+
+import copy
+import math
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import count
+from pathlib import Path
+
+import msgspec
+import torch
+from torch import Tensor
+
+from wcnn.console import progress, say
+from wcnn.errors import BadImageError, WcnnError
+from wcnn.folders import canonical
+from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint, write_checkpoint
+from wcnn.nn.classifier import Classifier
+from wcnn_convert.distillation import RECIPES, Response, Student
+from wcnn_convert.held_out import CONTROL, CONVERTED, SOURCE, answers_to
+from wcnn_convert.pictures import PairReader, Pairs, Pictures
+from wcnn_convert.state import STATE_KEY, State
+from wcnn_convert.surgery import converted
+from wcnn_training.loading import load_batches
+from wcnn_training.run_folder import RunFolder
+
+_PAIRS_PER_STEP = {"cpu": 4, "cuda": 32}
+_SAMPLE_PAIRS = 32
+_WARM_UP_STEPS = 10
+_SAVE_EVERY_SECONDS = 120
+# Measuring stops early at this share of the budget, but not before this many pictures.
+_MEASURING_SHARE, _LEAST_MEASURED = 0.3, 10
+# A student is allowed this much longer than the source took, and the files a few seconds.
+_MEASURING_SLACK, _CLOSING_SECONDS = 1.15, 5.0
+_CONTROL_PREFIX = f"{TRAINING_PREFIX}weights/{CONTROL}/"
+
+
+class ConversionFolder(RunFolder):
+    @property
+    def control(self) -> Path:
+        return self.path / "control.safetensors"
+
+    def check_unused(self) -> None:
+        if any(file.exists() for file in (self.last, self.best, self.control, self.metrics)):
+            resume = "give --resume to go on with it, or " if self.last.exists() else ""
+            raise WcnnError(f"{self.path}: already holds a run; {resume}choose another --out")
+
+
+@dataclass
+class Run:
+    source: Classifier
+    pictures: Pictures
+    state: State
+    folder: ConversionFolder
+    device: torch.device
+    skip_bad: bool
+    started: float
+    """When this sitting began, by ``time.monotonic``."""
+    stop: threading.Event
+    students: dict[str, Student] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._origin = self.started - self.state.seconds
+        self._saved_at = self._now()
+        self._reader = PairReader(
+            self.pictures.learning,
+            self.source.card.preprocessing,
+            _PAIRS_PER_STEP[self.device.type],
+            self.state.settings.seed,
+        )
+
+    def finish(self, last: Checkpoint | None) -> None:
+        self._enrol(last)
+        state = self.state
+        say(
+            f"Converting {self.source.card.source} to {self.students[CONVERTED].model.spec.name} "
+            f"on {self.device.type} in {state.settings.minutes:g} minutes, "
+            f"from {len(self.pictures.learning)} images."
+            + (f" Resuming after {state.steps} steps." if last else "")
+        )
+        try:
+            if state.learning_window is None:
+                state.learning_window = self._measure_source()
+            # Once a student is being measured, learning is over.
+            if CONVERTED not in state.answers:
+                self._learn(*state.learning_window)
+            self._write_models()
+            self._measure_students()
+        except BadImageError:
+            if state.steps:
+                self._save()
+            raise
+        self._save()
+        skipped = f", and skipped {len(state.skipped)} damaged images" if state.skipped else ""
+        say(f"Took {state.steps} steps in {state.seconds / 60:.1f} minutes{skipped}.")
+
+    def _enrol(self, last: Checkpoint | None) -> None:
+        settings = self.state.settings
+        sample = replace(self._reader, pairs=_SAMPLE_PAIRS)[0]
+        models = {CONVERTED: converted(self.source, settings.stem, self._views(sample))}
+        if settings.control:
+            models[CONTROL] = copy.deepcopy(self.source)
+        for model in (self.source, *models.values()):
+            model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        # Before any weights are restored, since the rates derive from the first ones.
+        self.students = {name: Student(m, RECIPES[settings.stem]) for name, m in models.items()}
+        if last is not None:
+            last.restore(models[CONVERTED])
+            if settings.control:
+                models[CONTROL].load_state_dict(_under(_CONTROL_PREFIX, last.tensors))
+            for name, student in self.students.items():
+                student.restore_optimiser(_under(_optimiser_prefix(name), last.tensors))
+
+    def _measure_source(self) -> tuple[float, float]:
+        """Returns the window for learning, which leaves time to measure the students alike."""
+        state, budget, began = self.state, 60 * self.state.settings.minutes, self._now()
+        allowed = _MEASURING_SHARE * budget / (1 + len(self.students))
+        state.held_out, state.answers = [], {SOURCE: []}
+        for position in self._each("Measuring the source", range(len(self.pictures.held_out))):
+            if len(state.held_out) >= _LEAST_MEASURED and self._now() - began > allowed:
+                break
+            path = self.pictures.held_out[position]
+            try:
+                state.answers[SOURCE].append(answers_to(self.source, path))
+                state.held_out.append(position)
+            except BadImageError as error:
+                self._pass_over(path, str(error))
+        if not state.held_out:
+            raise WcnnError(f"{self.pictures.held_out[0]}: cannot be read, nor can other images")
+        reserve = _MEASURING_SLACK * (self._now() - began) * len(self.students) + _CLOSING_SECONDS
+        if self._now() + reserve >= budget:
+            raise WcnnError(
+                f"--minutes {state.settings.minutes:g} leaves no time to learn on this machine; "
+                f"give at least {math.ceil((self._now() + reserve) / 30)}"
+            )
+        return self._now(), budget - reserve
+
+    def _learn(self, start: float, end: float) -> None:
+        """All students take the same steps on the same batches, so the control is a fair one."""
+        state, shown = self.state, min(self._now(), end) - start
+        with (
+            load_batches(self._reader, count(1 + state.steps), self.device) as batches,
+            progress("Learning", round(end - start), done=round(shown)) as advance,
+        ):
+            while (now := self._now()) < end:
+                advance(round(now - start) - round(shown))
+                shown = now - start
+                views = self._views(next(batches)).to(
+                    self.device, non_blocking=True, memory_format=torch.channels_last
+                )
+                with torch.no_grad():
+                    teacher = Response.of(self.source, views)
+                pace = min(1, (state.steps + 1) / _WARM_UP_STEPS) * (end - now) / (end - start)
+                for student in self.students.values():
+                    if not math.isfinite(student.step(views, teacher, pace)):
+                        raise self._diverged()
+                state.steps += 1
+                self._at_safe_point()
+
+    def _write_models(self) -> None:
+        self._tensors()  # refuses weights that are not finite
+        for name, student in self.students.items():
+            path = self.folder.best if name == CONVERTED else self.folder.control
+            write_checkpoint(path, student.model.card, student.model.state_dict())
+            say(f"Wrote {path}")
+
+    def _measure_students(self) -> None:
+        for name, student in self.students.items():
+            rows = self.state.answers.setdefault(name, [])
+            for position in self._each(f"Measuring the {name}", self.state.held_out[len(rows) :]):
+                rows.append(answers_to(student.model, self.pictures.held_out[position]))
+
+    def _each(self, description: str, positions: range | list[int]) -> Iterator[int]:
+        with progress(description, len(positions)) as advance:
+            for position in positions:
+                self._at_safe_point()
+                yield position
+                advance(1)
+
+    def _views(self, batch: Pairs | BadImageError) -> Tensor:
+        if isinstance(batch, BadImageError):
+            raise batch
+        for path, message in batch.damaged.items():
+            self._pass_over(path, message)
+        return batch.views
+
+    def _pass_over(self, path: Path, message: str) -> None:
+        if not self.skip_bad:
+            raise BadImageError(f"{message}, or give --skip-bad")
+        if (name := canonical(str(path))) not in self.state.skipped:
+            self.state.skipped.add(name)
+            say(f"Skipped {message}")
+
+    def _at_safe_point(self) -> None:
+        if self.stop.is_set():
+            self._save()
+            raise WcnnError(
+                f"stopped on a signal and saved {self.folder.last}; go on with --resume"
+            )
+        if self._now() - self._saved_at >= _SAVE_EVERY_SECONDS:
+            self._save()
+
+    def _save(self) -> None:
+        tensors = self._tensors()
+        self.state.seconds = self._saved_at = self._now()
+        metadata = {STATE_KEY: msgspec.json.encode(self.state).decode()}
+        write_checkpoint(self.folder.last, self.students[CONVERTED].model.card, tensors, metadata)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        tensors = {}
+        for name, student in self.students.items():
+            prefix = "" if name == CONVERTED else _CONTROL_PREFIX
+            tensors |= {prefix + k: v for k, v in student.model.state_dict().items()}
+            tensors |= {
+                _optimiser_prefix(name) + k: v for k, v in student.optimiser_tensors().items()
+            }
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise self._diverged()
+        return tensors
+
+    def _diverged(self) -> WcnnError:
+        return WcnnError(
+            f"the loss or the weights are not finite after {self.state.steps} steps, so they were "
+            "not saved; check the source's --mean and --std"
+        )
+
+    def _now(self) -> float:
+        return time.monotonic() - self._origin
+
+
+def _optimiser_prefix(student: str) -> str:
+    return f"{TRAINING_PREFIX}adam/{student}/"
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
