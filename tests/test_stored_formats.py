@@ -16,6 +16,7 @@ import wcnn
 from tests.support import SAMPLES, succeeds, write_images
 from wcnn.images import load_image
 from wcnn.transforms import preprocess
+from wcnn_convert.cli import convert
 from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.sidecar import read_sidecar
 from wcnn_training.cli import train
@@ -92,6 +93,26 @@ def test_training_state_and_metrics_v1(data, tmp_path):
     lines = (tmp_path / "metrics.csv").read_text().splitlines()
     assert lines[:2] == (V1 / "metrics.csv").read_text().splitlines()
     assert lines[2].startswith("2,0.001,")
+
+
+def conversion_job(folder):
+    """A source of zeros, whose state packs small."""
+    weights = wcnn.create_model("resnet18", 2).state_dict()
+    torch.save(
+        {name: tensor * ("running_var" in name) + 0 for name, tensor in weights.items()},
+        folder / "net.pth",
+    )
+    images = write_images(folder / "pictures", [f"{k}.png" for k in range(70)])
+    return [folder / "net.pth", "--images", images, "--input-size", 16, "--device", "cpu"]
+
+
+def test_conversion_state_v1(tmp_path):
+    """The sample was stopped after its last step, with the result still to be measured."""
+    unpacked("conversion.safetensors", tmp_path).rename(tmp_path / "last.safetensors")
+    result = succeeds(convert, *conversion_job(tmp_path), "--out", tmp_path, "--resume")
+    assert "Resuming after 1 steps" in result.stderr
+    assert "On 10 held-out images" in result.stdout
+    assert wcnn.load(tmp_path / "model.safetensors").spec.name == "resnet18-shortcutblur"
 
 
 def test_engine_card_v1(tmp_path):

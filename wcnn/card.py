@@ -51,6 +51,14 @@ class TrainingInfo(msgspec.Struct, frozen=True, kw_only=True):
     val_top1: float | None = None
 
 
+class ConversionInfo(msgspec.Struct, frozen=True, kw_only=True):
+    """How much the network learned from its source in ``wcnn-convert``."""
+
+    seed: int
+    steps: int
+    images: int
+
+
 class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     """How the model was exported, and how closely the result followed PyTorch."""
 
@@ -75,6 +83,7 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True):
     written_by: str = msgspec.field(default_factory=lambda: f"wcnn {version('wcnn')}")
     source: str | None = None
     """The hub name or file name of the pretrained network that the weights started from."""
+    conversion: ConversionInfo | None = None
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
 

@@ -121,6 +121,14 @@ def find_splits(root: Path) -> dict[str, Path]:
     return splits
 
 
+def learning_folder(folder: Path) -> Path:
+    """Of a data set's root, ``train/`` alone: what is fitted must not have seen the others."""
+    splits = find_splits(folder)
+    if splits and "train" not in splits:
+        raise WcnnError(f"{folder}: has no train/; name the folder to learn from")
+    return splits.get("train", folder)
+
+
 def split_name(folder: Path) -> str | None:
     return split_of(folder.absolute().name) or split_of(folder.resolve().name)
 

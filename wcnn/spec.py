@@ -75,6 +75,8 @@ class ModelSpec(msgspec.Struct, frozen=True):
 def _exists(backbone: Backbone, downsampling: Downsampling, stem: Stem) -> bool:
     if downsampling in ("gaborblur", "freeblur"):
         return stem == "wcnn"
+    if (downsampling, stem) == ("shortcutblur", "wcnn"):
+        return False
     return backbone != "alexnet" or downsampling in ("plain", "blur")
 
 

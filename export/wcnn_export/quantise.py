@@ -13,7 +13,7 @@ import onnx
 
 from wcnn.card import Preprocessing
 from wcnn.console import progress
-from wcnn.datasets import find_splits
+from wcnn.datasets import learning_folder
 from wcnn.errors import WcnnError
 from wcnn.folders import walk_images
 from wcnn.images import load_image
@@ -32,10 +32,7 @@ class Calibration:
     """A seeded sample of a folder's images. Of a data set's root, only ``train/`` is read."""
 
     def __init__(self, folder: Path, preprocessing: Preprocessing) -> None:
-        splits = find_splits(folder)
-        if splits and "train" not in splits:
-            raise WcnnError(f"{folder}: has no train/; name the folder to calibrate on")
-        self.folder = splits.get("train", folder)
+        self.folder = learning_folder(folder)
         files = list(walk_images(self.folder))
         if not files:
             raise WcnnError(f"{self.folder}: holds no images to calibrate on")

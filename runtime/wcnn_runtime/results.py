@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 from wcnn import versioned
-from wcnn.card import ExportInfo, Preprocessing, TrainingInfo
+from wcnn.card import ConversionInfo, ExportInfo, Preprocessing, TrainingInfo
 from wcnn.files import StrPath, read_text, write_atomic
 from wcnn.spec import ModelSpec
 from wcnn_runtime.graph_counts import GraphCounts
@@ -92,6 +92,8 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     spec: ModelSpec | None
     untrained: bool
     preprocessing: Preprocessing | None
+    source: str | None = None
+    conversion: ConversionInfo | None = None
     training: TrainingInfo | None
     export: ExportInfo | None
     counts: GraphCounts | None

@@ -59,6 +59,8 @@ def test_a_conversion_keeps_its_budget_and_gives_ordinary_checkpoints(job, clock
     assert (twin.spec.name, control.spec.name) == ("resnet18-shortcutblur-cwcnn", "resnet18")
     assert not torch.equal(control.conv1.weight, torch.load(job[0])["conv1.weight"])
     assert (twin.card.source, twin.card.untrained) == ("net.pth", False)
+    assert twin.card.conversion == control.card.conversion
+    assert (twin.card.conversion.steps, twin.card.conversion.images) == (5, 72)
     succeeds(
         export, tmp_path / "model.safetensors", "--out", tmp_path / "m.onnx", "--form", "dense"
     )
@@ -67,6 +69,8 @@ def test_a_conversion_keeps_its_budget_and_gives_ordinary_checkpoints(job, clock
 def test_a_conversion_stopped_in_each_phase_ends_as_an_unbroken_one(job, clock, tmp_path):
     whole = succeeds(convert, *job, "--control", "--out", tmp_path / "whole")
     flags = [*job, "--control", "--out", tmp_path / "broken"]
+    clock.stop_at = clock.now + 2
+    fails(convert, *flags, saying="before learning began")
     for resume, after in (([], 10), (["--resume"], 34)):
         clock.stop_at = clock.now + after
         fails(convert, *flags, *resume, saying="go on with --resume")
@@ -79,6 +83,10 @@ def test_a_conversion_stopped_in_each_phase_ends_as_an_unbroken_one(job, clock, 
     ours, theirs = (read_checkpoint(tmp_path / r / "last.safetensors") for r in ("broken", "whole"))
     torch.testing.assert_close(ours.tensors, theirs.tensors, rtol=0, atol=0)
 
+    (tmp_path / "broken" / "model.safetensors").write_text("the user's own edit")
+    assert succeeds(convert, *flags, "--resume").stdout == resumed.stdout
+    assert (tmp_path / "broken" / "model.safetensors").read_text() == "the user's own edit"
+
 
 def test_held_out_pictures_are_not_learned_from(job):
     pictures = find_pictures(job[2])
@@ -86,16 +94,33 @@ def test_held_out_pictures_are_not_learned_from(job):
     assert not set(pictures.learning) & set(pictures.held_out)
 
 
-def test_damaged_images_stop_the_run_or_are_skipped(job, tmp_path):
+def test_of_a_data_sets_root_only_train_is_read(job, tmp_path):
+    (tmp_path / "train").symlink_to(job[2])
+    write_images(tmp_path / "test", ["0/a.png"])
+    assert find_pictures(tmp_path).fingerprint == find_pictures(job[2]).fingerprint
+
+
+def test_mostly_unreadable_images_are_too_few(job, tmp_path):
+    images = shutil.copytree(job[2], tmp_path / "images")
+    for number in range(200):
+        (images / f"{number}.heic").write_bytes(b"not decoded")
+    flags = ["--images", images, "--out", tmp_path / "run", "--skip-bad"]
+    fails(convert, *job, *flags, saying="leaves too few")
+
+
+def test_damaged_images_stop_the_run_or_are_skipped(job, clock, tmp_path):
     images = shutil.copytree(job[2], tmp_path / "images")
     bad = find_pictures(images).held_out[3]
     bad.write_bytes(b"")
     flags = [*job, "--images", images, "--out", tmp_path / "run"]
     fails(convert, *flags, saying=[str(bad), "--skip-bad"])
     assert not (tmp_path / "run" / "last.safetensors").exists()
-    result = succeeds(convert, *flags, "--skip-bad")
-    assert "skipped 1 damaged" in result.stderr
-    assert "On 11 held-out images" in result.stdout
+    clock.stop_at = clock.now + 10
+    fails(convert, *flags, "--skip-bad", saying="--resume")
+    find_pictures(images).held_out[5].write_bytes(b"")  # after the source was measured on it
+    result = succeeds(convert, *flags, "--skip-bad", "--resume")
+    assert "skipped 2 damaged" in result.stderr
+    assert "On 10 held-out images" in result.stdout
     bad.unlink()
     fails(convert, *flags, "--resume", saying="list of images")
 

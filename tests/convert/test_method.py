@@ -29,7 +29,7 @@ def test_reordering_the_stem_changes_no_logit(backbone):
 
 def test_without_blur_the_converted_network_is_the_source():
     source, images = scrambled("resnet18"), torch.randn(2, 3, 45, 40)
-    model = converted(source, "cnn", images).requires_grad_(False)
+    model = converted(source, "cnn", lambda: images).requires_grad_(False)
     with torch.no_grad():
         assert relative_error(model(images), source(images)) > 1e-3
         for stage in (model.layer2, model.layer3, model.layer4):
@@ -44,7 +44,7 @@ def test_the_modulus_finds_the_channels_that_are_envelopes(monkeypatch):
     planted = torch.rand(4, 64, 16, 16)
     planted[:, 5:29] = 3 * modulus(*block(images).chunk(2, dim=1)) + 0.5
     monkeypatch.setattr(source, "stem", lambda _: planted)
-    model = converted(source, "cwcnn", images)
+    model = converted(source, "cwcnn", lambda: images)
     assert relative_error(model.gabor(images).detach(), planted[:, 5:29]) < 1e-4
     assert torch.equal(model.conv1.weight, source.conv1.weight[[*range(5), *range(29, 64)]])
 
@@ -67,7 +67,10 @@ def test_a_student_learns_and_goes_on_exactly_from_its_saved_tensors(stem):
     source, views = scrambled("resnet18").requires_grad_(False), torch.randn(4, 3, 32, 32)
     teacher = Response.of(source, views)
     student, restored = (
-        Student(converted(source, stem, views).to(memory_format=torch.channels_last), RECIPES[stem])
+        Student(
+            converted(source, stem, lambda: views).to(memory_format=torch.channels_last),
+            RECIPES[stem],
+        )
         for _ in range(2)
     )
     losses = [student.step(views, teacher, 1) for _ in range(4)]
@@ -108,14 +111,30 @@ STEADY, SHAKY, JUMPY = [[0, 0, 0]] * 20, [[0, 0, 0], [0, 1, 0]] * 10, [[0, 1, 2]
         (STEADY, JUMPY, "The converted network is steadier", "The control does not win:"),
         (SHAKY, SHAKY, "Warning: these images do not show", "The control does not win, nor"),
         (JUMPY, STEADY, "Warning: it is less steady", "The control wins:"),
+        (JUMPY, SHAKY, "Warning: it is less steady", "The control wins:"),
     ],
 )
 def test_verdicts(result, control, verdict, on_control):
     comparison = Comparison({"source": SHAKY, "converted": result, "control": control})
-    lines = comparison.verdicts(Path("control.safetensors"))
+    lines = comparison.conclusions(Path("control.safetensors"))
     assert lines[0].startswith(verdict)
-    assert lines[1].startswith(on_control)
-    assert ("export control.safetensors" in lines[1]) == (control is STEADY)
+    assert lines[-2].startswith(on_control)
+    assert ("export control.safetensors" in lines[-2]) == (control is STEADY)
+
+
+def test_a_steady_network_with_other_answers_gets_a_warning():
+    comparison = Comparison({"source": SHAKY, "converted": [[7, 7, 7]] * 20, "control": STEADY})
+    warnings = [line for line in comparison.conclusions(Path()) if "lost accuracy" in line]
+    assert comparison.verdict() == "steadier"
+    assert [line.split()[2] for line in warnings] == ["converted"]
+
+
+def test_a_large_photo_is_decoded_once(tmp_path):
+    Image.new("RGB", (400, 300), "red").save(tmp_path / "a.png")
+    reader = PairReader([tmp_path / "a.png"], wcnn.Preprocessing(size=(20, 20)), pairs=2, seed=0)
+    first = reader[1].views
+    (tmp_path / "a.png").unlink()
+    assert torch.equal(reader[1].views, first)
 
 
 def test_the_table_by_hand():

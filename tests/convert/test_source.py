@@ -97,7 +97,13 @@ def test_a_timm_folder_and_our_own_checkpoint_bring_their_description(weights, t
     card = imported(tmp_path, tmp_path).card
     assert (card.classes, card.preprocessing.size) == (("cat", "dog", "eel"), (48, 40))
     again = imported(tmp_path / "run" / "model.safetensors", tmp_path / "again").card
-    assert (again.classes, again.preprocessing) == (card.classes, card.preprocessing)
+    assert again == card
+
+
+def test_a_users_own_config_is_not_taken_for_timms(weights, tmp_path):
+    safetensors.torch.save_file(weights, tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text('{"lr": 0.1}')
+    assert imported(tmp_path / "model.safetensors", tmp_path).card.classes == ("0", "1", "2")
 
 
 def test_another_hub_architecture_is_refused_before_its_weights_are_fetched(monkeypatch, tmp_path):
@@ -125,6 +131,7 @@ def test_unsupported_and_damaged_files_are_refused(weights, twin_checkpoint, tmp
         ({k: v for k, v in weights.items() if k != "bn1.bias"}, "in bn1.bias"),
         (weights | {"fc.bias": torch.full((3,), torch.nan)}, "not finite"),
         ({"features.0.weight": torch.zeros(1)}, "no ResNet"),
+        (weights | {"fc.weight": torch.zeros(1, 512)}, "a single output"),
         ([1, 2], "no ResNet"),
         (weights, "2 class names for 3 outputs"),
     ):

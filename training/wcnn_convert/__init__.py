@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING
 
 from wcnn_convert.options import ConvertOptions
+from wcnn_convert.outcome import Outcome
 
 if TYPE_CHECKING:
     from wcnn_convert.conversion import convert
 
-__all__ = ["ConvertOptions", "convert"]
+__all__ = ["ConvertOptions", "Outcome", "convert"]
 
 
 def __getattr__(name: str) -> object:

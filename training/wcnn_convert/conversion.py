@@ -7,21 +7,22 @@ import click
 
 from wcnn.console import printable, say
 from wcnn.errors import WcnnError
-from wcnn.files import check_output
 from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import read_checkpoint, write_checkpoint
-from wcnn_convert.held_out import Comparison
+from wcnn_convert.folder import ConversionFolder
+from wcnn_convert.held_out import CONVERTED, Comparison
 from wcnn_convert.options import ConvertOptions
+from wcnn_convert.outcome import Outcome
 from wcnn_convert.pictures import find_pictures
-from wcnn_convert.run import ConversionFolder, Run
+from wcnn_convert.run import Run
 from wcnn_convert.source import load_source
 from wcnn_convert.state import State, fingerprint, new_settings, resumed_state
 from wcnn_runtime.report.terminal import print_table
 from wcnn_training.cluster import choose_device
 
 
-def convert(options: ConvertOptions) -> Path:
-    """Convert, print the before-and-after table, and return the path of the checkpoint."""
+def convert(options: ConvertOptions) -> Outcome:
+    """Convert, and print the before-and-after table."""
     started = time.monotonic()
     folder, settings = ConversionFolder(Path(options.out)), new_settings(options)
     device = choose_device(options.device)
@@ -30,15 +31,15 @@ def convert(options: ConvertOptions) -> Path:
         raise WcnnError(f"{folder.last}: no such file, so nothing to resume; drop --resume")
     if not options.resume:
         folder.check_unused()
-        check_output(folder.best)
     if settings.minutes == 0:
-        return _import_unchanged(options, folder)
+        return Outcome(checkpoint=_import_unchanged(options, folder))
     if options.images is None:
         raise WcnnError("give --images DIR to learn from, or --minutes 0 to import unchanged")
     pictures = find_pictures(Path(options.images))
     source = load_source(options)
     state = State(
         settings=settings,
+        device=device.type,
         source_fingerprint=fingerprint(source),
         images_fingerprint=pictures.fingerprint,
     )
@@ -49,13 +50,18 @@ def convert(options: ConvertOptions) -> Path:
             state = resumed_state(last, options, state)
         else:
             folder.check_unused()
-        Run(source, pictures, state, folder, device, options.skip_bad, started, stop).finish(last)
+        Run(source, pictures, state, folder, device, options, started, stop).finish(last)
 
     comparison = Comparison(state.answers)
     print_table(comparison.table())
-    for line in comparison.verdicts(folder.control):
+    for line in comparison.conclusions(folder.control):
         click.echo(printable(line))
-    return folder.best
+    return Outcome(
+        checkpoint=folder.best,
+        control=folder.control if state.settings.control else None,
+        verdict=comparison.verdict(),
+        strays=comparison.strays(CONVERTED),
+    )
 
 
 def _import_unchanged(options: ConvertOptions, folder: ConversionFolder) -> Path:

@@ -13,6 +13,7 @@ from wcnn.nn.classifier import Classifier
 from wcnn_runtime.intervals import Estimate, StreamingMeans, clear_sign, from_replicates, rate
 from wcnn_runtime.metrics import flip_rates
 from wcnn_runtime.report.tables import Table, interval
+from wcnn_runtime.results import Verdict
 from wcnn_runtime.views import ViewPlan, shifted_windows, usual_max_shift
 
 SOURCE, CONVERTED, CONTROL = "source", "converted", "control"
@@ -76,26 +77,42 @@ class Comparison:
         ]
         return Table("Held-out images", headings, rows)
 
-    def verdicts(self, control_file: Path) -> list[str]:
+    def verdict(self) -> Verdict:
+        verdicts: tuple[Verdict, ...] = ("cannot tell", "less steady", "steadier")
+        return verdicts[self.difference(CONVERTED, SOURCE).sign]
+
+    def strays(self, name: str) -> bool:
+        """Whether a model clearly changes more of the source's answers than a shift does."""
+        return from_replicates(1 - self._means[f"{name} agrees"] - self._means[SOURCE]).low > 0
+
+    def conclusions(self, control_file: Path) -> list[str]:
         change = self.difference(CONVERTED, SOURCE)
         lines = [
             {
-                -1: f"The converted network is steadier than the source: {change}.",
-                0: f"Warning: these images do not show it to be better than the source: {change}.",
-                1: f"Warning: it is less steady than the source: {change}. Keep the source.",
-            }[change.sign]
+                "steadier": f"The converted network is steadier than the source: {change}.",
+                "cannot tell": f"Warning: these images do not show it to be better: {change}.",
+                "less steady": f"Warning: it is less steady: {change}. Keep the source.",
+            }[self.verdict()]
+        ]
+        lines += [
+            f"Warning: the {name} network changes more of the source's answers than a shift "
+            "does, so it has probably lost accuracy; give it more minutes and images."
+            for name in self._flips
+            if self.strays(name)
         ]
         if CONTROL in self._flips:
-            gap = self.difference(CONTROL, CONVERTED)
-            doubt = "" if gap.sign else ", though not clearly"
-            lines.append(
-                f"The control wins{doubt}: {gap}. It has the stock architecture; to use it, "
-                f"export {control_file}"
-                if gap.estimate.value < 0
-                else f"The control does not win{doubt and ', nor clearly lose'}: {gap}."
-            )
+            lines.append(self._on_the_control(control_file))
         return [
             *lines,
             f"On {self._means.count} held-out images with whole-pixel diagonal shifts; brackets "
             "are 95% intervals. Accuracy needs labels: check it with wcnn-export and wcnn-bench.",
         ]
+
+    def _on_the_control(self, file: Path) -> str:
+        gap = self.difference(CONTROL, CONVERTED)
+        if gap.estimate.value >= 0:
+            return f"The control does not win{'' if gap.sign else ', nor clearly lose'}: {gap}."
+        wins = f"The control wins{'' if gap.sign else ', though not clearly'}: {gap}."
+        if self.difference(CONTROL, SOURCE).estimate.value >= 0:
+            return f"{wins} But it is no steadier than the source."
+        return f"{wins} It has the stock architecture; to use it, export {file}"

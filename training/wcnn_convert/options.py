@@ -26,4 +26,5 @@ class ConvertOptions:
     crop_fraction: float | None = None
     skip_bad: bool = False
     device: Literal["auto", "cpu", "cuda"] = "auto"
+    workers: int | None = None
     resume: bool = False

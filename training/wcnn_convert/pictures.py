@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from wcnn.card import Preprocessing
+from wcnn.datasets import learning_folder
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.folders import canonical, require_folder, walk_images
+from wcnn.folders import canonical, walk_images
 from wcnn.images import load_image
 from wcnn.transforms import RESAMPLING, Pixels, normalise, uncropped_size
 from wcnn_runtime.views import usual_max_shift
@@ -26,10 +27,12 @@ _MOST_HELD_OUT = 2000
 _CROP_SIDE = 128
 _LOG_ZOOM = (-0.25, 0.35)
 _MOST_BAD_IN_A_ROW = 200
+_CACHED_PIXELS = 2**26
 
 
 @dataclass(frozen=True)
 class Pictures:
+    folder: Path
     learning: list[Path]
     held_out: list[Path]
     fingerprint: str
@@ -37,7 +40,8 @@ class Pictures:
 
 def find_pictures(folder: Path) -> Pictures:
     """Every seed holds out the same pictures, so that runs can be compared."""
-    names = sorted(walk_images(require_folder(folder)))
+    folder = learning_folder(folder)
+    names = sorted(walk_images(folder))
     if len(names) < LEAST_IMAGES:
         raise WcnnError(
             f"{folder}: has {len(names)} images, and a conversion needs at least {LEAST_IMAGES}; "
@@ -46,7 +50,7 @@ def find_pictures(folder: Path) -> Pictures:
     shuffled = [folder / names[i] for i in np.random.default_rng(0).permutation(len(names))]
     count = min(_MOST_HELD_OUT, round(_HELD_OUT_SHARE * len(names)))
     digest = hashlib.sha256("\0".join(map(canonical, names)).encode()).hexdigest()
-    return Pictures(shuffled[count:], shuffled[:count], digest)
+    return Pictures(folder, shuffled[count:], shuffled[:count], digest)
 
 
 class Pairs(NamedTuple):
@@ -64,14 +68,16 @@ class PairReader(Dataset[Pairs | BadImageError]):
     preprocessing: Preprocessing
     pairs: int
     seed: int
+    _cache: dict[Path, Image.Image] = field(default_factory=dict)
 
     def __getitem__(self, index: int) -> Pairs | BadImageError:
         random = np.random.default_rng([self.seed, index])
-        pairs, damaged, misses = [], {}, 0
+        pairs: list[Pixels] = []
+        damaged, misses = {}, 0
         while len(pairs) < self.pairs:
             path = self.paths[random.integers(len(self.paths))]
             try:
-                pairs.append(self._two_views(load_image(path), random))
+                pairs.append(self._two_views(self._reduced(path), random))
                 misses = 0
             except BadImageError as error:
                 damaged[path], misses = str(error), misses + 1
@@ -80,6 +86,17 @@ class PairReader(Dataset[Pairs | BadImageError]):
                     return BadImageError(f"{error}; hardly any of the images can be read")
         pixels = np.concatenate(np.stack(pairs, axis=1))
         return Pairs(torch.from_numpy(normalise(pixels, self.preprocessing)), damaged)
+
+    def _reduced(self, path: Path) -> Image.Image:
+        """Decoding a camera's photo takes longer than learning from it, so keep small copies."""
+        if path in self._cache:
+            return self._cache[path]
+        image = load_image(path)
+        needed = min(uncropped_size(self.preprocessing)) * math.exp(-_LOG_ZOOM[0])
+        image = image.reduce(max(1, int(min(image.size) / needed)))
+        if (len(self._cache) + 1) * image.width * image.height <= _CACHED_PIXELS:
+            self._cache[path] = image
+        return image
 
     def _two_views(self, image: Image.Image, random: np.random.Generator) -> Pixels:
         side = min(_CROP_SIDE, *self.preprocessing.size)

@@ -13,18 +13,20 @@ import msgspec
 import torch
 from torch import Tensor
 
+from wcnn.card import ConversionInfo
 from wcnn.console import progress, say
 from wcnn.errors import BadImageError, WcnnError
 from wcnn.folders import canonical
 from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint, write_checkpoint
 from wcnn.nn.classifier import Classifier
 from wcnn_convert.distillation import RECIPES, Response, Student
+from wcnn_convert.folder import ConversionFolder
 from wcnn_convert.held_out import CONTROL, CONVERTED, SOURCE, answers_to
-from wcnn_convert.pictures import PairReader, Pairs, Pictures
+from wcnn_convert.options import ConvertOptions
+from wcnn_convert.pictures import LEAST_IMAGES, PairReader, Pairs, Pictures
 from wcnn_convert.state import STATE_KEY, State
 from wcnn_convert.surgery import converted
 from wcnn_training.loading import load_batches
-from wcnn_training.run_folder import RunFolder
 
 _PAIRS_PER_STEP = {"cpu": 4, "cuda": 32}
 _SAMPLE_PAIRS = 32
@@ -32,20 +34,10 @@ _WARM_UP_STEPS = 10
 _SAVE_EVERY_SECONDS = 120
 # Measuring stops early at this share of the budget, but not before this many pictures.
 _MEASURING_SHARE, _LEAST_MEASURED = 0.3, 10
+_ENOUGH_TO_JUDGE = 300
 # A student is allowed this much longer than the source took, and the files a few seconds.
 _MEASURING_SLACK, _CLOSING_SECONDS = 1.15, 5.0
 _CONTROL_PREFIX = f"{TRAINING_PREFIX}weights/{CONTROL}/"
-
-
-class ConversionFolder(RunFolder):
-    @property
-    def control(self) -> Path:
-        return self.path / "control.safetensors"
-
-    def check_unused(self) -> None:
-        if any(file.exists() for file in (self.last, self.best, self.control, self.metrics)):
-            resume = "give --resume to go on with it, or " if self.last.exists() else ""
-            raise WcnnError(f"{self.path}: already holds a run; {resume}choose another --out")
 
 
 @dataclass
@@ -55,7 +47,7 @@ class Run:
     state: State
     folder: ConversionFolder
     device: torch.device
-    skip_bad: bool
+    options: ConvertOptions
     started: float
     """When this sitting began, by ``time.monotonic``."""
     stop: threading.Event
@@ -77,20 +69,19 @@ class Run:
         say(
             f"Converting {self.source.card.source} to {self.students[CONVERTED].model.spec.name} "
             f"on {self.device.type} in {state.settings.minutes:g} minutes, "
-            f"from {len(self.pictures.learning)} images."
+            f"from {len(self.pictures.learning)} images in {self.pictures.folder}."
             + (f" Resuming after {state.steps} steps." if last else "")
         )
+        if last is None:
+            state.learning_window = self._measure_source()
         try:
-            if state.learning_window is None:
-                state.learning_window = self._measure_source()
             # Once a student is being measured, learning is over.
             if CONVERTED not in state.answers:
                 self._learn(*state.learning_window)
-            self._write_models()
+            self._write_models(again=CONVERTED not in state.answers)
             self._measure_students()
         except BadImageError:
-            if state.steps:
-                self._save()
+            self._save()
             raise
         self._save()
         skipped = f", and skipped {len(state.skipped)} damaged images" if state.skipped else ""
@@ -98,8 +89,8 @@ class Run:
 
     def _enrol(self, last: Checkpoint | None) -> None:
         settings = self.state.settings
-        sample = replace(self._reader, pairs=_SAMPLE_PAIRS)[0]
-        models = {CONVERTED: converted(self.source, settings.stem, self._views(sample))}
+        sampler = replace(self._reader, pairs=_SAMPLE_PAIRS)
+        models = {CONVERTED: converted(self.source, settings.stem, lambda: self._views(sampler[0]))}
         if settings.control:
             models[CONTROL] = copy.deepcopy(self.source)
         for model in (self.source, *models.values()):
@@ -127,8 +118,7 @@ class Run:
                 state.held_out.append(position)
             except BadImageError as error:
                 self._pass_over(path, str(error))
-        if not state.held_out:
-            raise WcnnError(f"{self.pictures.held_out[0]}: cannot be read, nor can other images")
+        self._check_readable_share()
         reserve = _MEASURING_SLACK * (self._now() - began) * len(self.students) + _CLOSING_SECONDS
         if self._now() + reserve >= budget:
             raise WcnnError(
@@ -137,11 +127,28 @@ class Run:
             )
         return self._now(), budget - reserve
 
+    def _check_readable_share(self) -> None:
+        pictures, measured = self.pictures, self.state.held_out
+        tried = measured[-1] + 1 if len(measured) >= _LEAST_MEASURED else len(pictures.held_out)
+        readable = len(measured) / tried * (len(pictures.learning) + len(pictures.held_out))
+        if readable < LEAST_IMAGES or 2 * len(measured) < tried:
+            raise WcnnError(
+                f"{pictures.folder}: only {len(measured)} of {tried} images tried can be read, "
+                "which leaves too few; convert the others to JPEG or PNG, or remove them"
+            )
+        if len(measured) < _ENOUGH_TO_JUDGE:
+            say(
+                f"Note: {len(measured)} held-out images can show only a large change. "
+                "More images and more minutes give a firmer verdict."
+            )
+
     def _learn(self, start: float, end: float) -> None:
         """All students take the same steps on the same batches, so the control is a fair one."""
         state, shown = self.state, min(self._now(), end) - start
         with (
-            load_batches(self._reader, count(1 + state.steps), self.device) as batches,
+            load_batches(
+                self._reader, count(1 + state.steps), self.device, self.options.workers
+            ) as batches,
             progress("Learning", round(end - start), done=round(shown)) as advance,
         ):
             while (now := self._now()) < end:
@@ -159,18 +166,33 @@ class Run:
                 state.steps += 1
                 self._at_safe_point()
 
-    def _write_models(self) -> None:
+    def _write_models(self, *, again: bool) -> None:
+        """Without ``again``, files that exist stay: the user may have changed them since."""
+        state = self.state
+        info = ConversionInfo(
+            seed=state.settings.seed, steps=state.steps, images=len(self.pictures.learning)
+        )
         self._tensors()  # refuses weights that are not finite
         for name, student in self.students.items():
             path = self.folder.best if name == CONVERTED else self.folder.control
-            write_checkpoint(path, student.model.card, student.model.state_dict())
-            say(f"Wrote {path}")
+            if again or not path.exists():
+                card = msgspec.structs.replace(student.model.card, conversion=info)
+                write_checkpoint(path, card, student.model.state_dict())
+                say(f"Wrote {path}")
 
     def _measure_students(self) -> None:
         for name, student in self.students.items():
             rows = self.state.answers.setdefault(name, [])
             for position in self._each(f"Measuring the {name}", self.state.held_out[len(rows) :]):
-                rows.append(answers_to(student.model, self.pictures.held_out[position]))
+                path = self.pictures.held_out[position]
+                try:
+                    rows.append(answers_to(student.model, path))
+                except BadImageError as error:  # damaged since the source was measured
+                    self._pass_over(path, str(error))
+                    index = len(rows)
+                    del self.state.held_out[index]
+                    for answers in self.state.answers.values():
+                        del answers[index : index + 1]
 
     def _each(self, description: str, positions: range | list[int]) -> Iterator[int]:
         with progress(description, len(positions)) as advance:
@@ -187,19 +209,22 @@ class Run:
         return batch.views
 
     def _pass_over(self, path: Path, message: str) -> None:
-        if not self.skip_bad:
+        if not self.options.skip_bad:
             raise BadImageError(f"{message}, or give --skip-bad")
         if (name := canonical(str(path))) not in self.state.skipped:
             self.state.skipped.add(name)
             say(f"Skipped {message}")
 
     def _at_safe_point(self) -> None:
-        if self.stop.is_set():
+        if self.state.learning_window == (0, 0):  # nothing is worth saving yet
+            if self.stop.is_set():
+                raise WcnnError("stopped on a signal before learning began; run the command again")
+        elif self.stop.is_set():
             self._save()
             raise WcnnError(
                 f"stopped on a signal and saved {self.folder.last}; go on with --resume"
             )
-        if self._now() - self._saved_at >= _SAVE_EVERY_SECONDS:
+        elif self._now() - self._saved_at >= _SAVE_EVERY_SECONDS:
             self._save()
 
     def _save(self) -> None:
@@ -209,7 +234,7 @@ class Run:
         write_checkpoint(self.folder.last, self.students[CONVERTED].model.card, tensors, metadata)
 
     def _tensors(self) -> dict[str, Tensor]:
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for name, student in self.students.items():
             prefix = "" if name == CONVERTED else _CONTROL_PREFIX
             tensors |= {prefix + k: v for k, v in student.model.state_dict().items()}

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -33,7 +34,7 @@ def load_source(options: ConvertOptions) -> Classifier:
     )
     if options.labels is not None:
         classes = read_class_names(options.labels)
-    given = {
+    given: dict[str, Any] = {
         "size": options.input_size,
         "crop_fraction": options.crop_fraction,
         "mean": options.mean,
@@ -46,7 +47,9 @@ def load_source(options: ConvertOptions) -> Classifier:
             spec=model.spec,
             classes=classes or _assumed_classes(model.spec.num_classes),
             preprocessing=chosen,
-            source=repository or canonical(Path(source).resolve().name),
+            source=model.card.source or repository or canonical(Path(source).resolve().name),
+            conversion=model.card.conversion,
+            training=model.card.training,
         )
     except ValueError as error:
         labels = f" with {options.labels}" if options.labels else ""
@@ -81,7 +84,7 @@ def _from_disk(path: Path) -> _Found:
             raise WcnnError(f"{file}: is a {model.spec.name}; {SUPPORTED}")
         return model, model.card.preprocessing, model.card.classes
     config = file.with_name(timm_hub.CONFIG)
-    if file.name in (timm_hub.WEIGHTS, "pytorch_model.bin") and config.is_file():
+    if file.name in (timm_hub.WEIGHTS, "pytorch_model.bin") and timm_hub.is_config(config):
         return _with_config(file, timm_hub.read_config(config, file), file)
     return resnet_from(read_state_dict(file), file), None, None
 

@@ -10,6 +10,7 @@ from wcnn import versioned
 from wcnn.errors import WcnnError
 from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.classifier import Classifier
+from wcnn_convert.held_out import CONVERTED
 from wcnn_convert.options import ConvertedStem, ConvertOptions
 
 STATE_FORMAT = "wcnn-conversion-state"
@@ -28,11 +29,13 @@ class State(msgspec.Struct, kw_only=True):
     format: str = STATE_FORMAT
     format_version: int = STATE_VERSION
     settings: Settings
+    device: str
+    """The batch size and the time kept for measuring hold for this kind of device alone."""
     source_fingerprint: str
     images_fingerprint: str
     seconds: float = 0.0
     """Of the budget, in all sittings."""
-    learning_window: tuple[float, float] | None = None
+    learning_window: tuple[float, float] = (0, 0)
     """When learning starts and ends, on the scale of ``seconds``."""
     steps: int = 0
     held_out: list[int] = []
@@ -59,7 +62,10 @@ def _given(options: ConvertOptions) -> dict[str, object]:
 
 
 def fingerprint(source: Classifier) -> str:
-    digest = hashlib.sha256(msgspec.json.encode([source.card.classes, source.card.preprocessing]))
+    # Named fields, so that a later release's longer card gives the same digest.
+    card, given = source.card, source.card.preprocessing
+    described = [card.classes, given.size, given.crop_fraction, given.mean, given.std]
+    digest = hashlib.sha256(msgspec.json.encode(described))
     for tensor in source.parameters():
         digest.update(tensor.detach().cpu().numpy().tobytes())
     return digest.hexdigest()
@@ -79,6 +85,11 @@ def resumed_state(last: Checkpoint, options: ConvertOptions, asked: State) -> St
                 f"{options.out}: was started with --{field} {stored}, not {value}; "
                 f"drop that flag, or {remedy}"
             )
+    if state.device != asked.device and CONVERTED not in state.answers:
+        raise WcnnError(
+            f"{options.out}: its budget was planned for --device {state.device}, not "
+            f"{asked.device}; resume there, or {remedy}"
+        )
     if state.source_fingerprint != asked.source_fingerprint:
         raise WcnnError(
             f"{options.out}: was started from other weights, class names or preprocessing than "

@@ -60,6 +60,8 @@ def resnet_from(weights: dict[str, Tensor], source: object) -> Classifier:
     }
     if "fc.weight" not in named or named["fc.weight"].ndim != 2:
         raise WcnnError(f"{source}: has no single last layer named fc; {SUPPORTED}")
+    if len(named["fc.weight"]) < 2:
+        raise WcnnError(f"{source}: has a single output; wcnn needs one for each class")
     backbone = "resnet34" if "layer1.2.conv1.weight" in named else "resnet18"
     backbone = "resnet50" if "layer1.0.conv3.weight" in named else backbone
     model = build_model(parse_name(backbone, len(named["fc.weight"])))

@@ -1,6 +1,7 @@
 """From a stock ResNet to the network that will learn from it."""
 
 import re
+from collections.abc import Callable
 
 import msgspec
 import torch
@@ -15,14 +16,14 @@ from wcnn_convert.options import ConvertedStem
 _FLAT = 1e-4
 
 
-def converted(source: Classifier, stem: ConvertedStem, sample: Tensor) -> Classifier:
-    """``source`` with blurred shortcuts, and in a ℂWCNN a modulus fitted on ``sample`` images."""
+def converted(source: Classifier, stem: ConvertedStem, sample: Callable[[], Tensor]) -> Classifier:
+    """``source`` with blurred shortcuts, and in a ℂWCNN a modulus fitted on a sample of images."""
     spec = msgspec.structs.replace(source.spec, stem=stem, downsampling="shortcutblur")
     model = build_model(spec).eval()
     model.card = msgspec.structs.replace(source.card, spec=spec)
     weights = source.state_dict()
     if isinstance(model.gabor, CMod):
-        replaced = _fit_packets(model.gabor, source, sample)
+        replaced = _fit_packets(model.gabor, source, sample())
         kept = [channel for channel in range(len(weights["bn1.bias"])) if channel not in replaced]
         weights = reordered_stem(weights, kept, replaced)
     model.load_state_dict(model.state_dict() | weights)

@@ -41,6 +41,11 @@ class TimmConfig(msgspec.Struct):
         )
 
 
+def is_config(path: Path) -> bool:
+    """Whether timm wrote this file: users keep their own settings under the same name."""
+    return path.is_file() and b'"pretrained_cfg"' in path.read_bytes()
+
+
 def read_config(path: Path, source: object) -> TimmConfig:
     try:
         config = msgspec.json.decode(read_text(path), type=TimmConfig)

@@ -11,6 +11,7 @@ from wcnn.card import ModelCard, Preprocessing
 from wcnn.datasets import LabelledImages
 from wcnn.errors import BadImageError, WcnnError
 from wcnn.files import sha256_of
+from wcnn.folders import canonical
 from wcnn.images import load_image
 from wcnn.nn.checkpoint import Checkpoint, read_checkpoint
 from wcnn.spec import ModelSpec, parse_name
@@ -89,7 +90,7 @@ def _new_run(
         side = max(preprocessing.size) if options.image_size is None else options.image_size
         recipe, source = (
             options.recipe or "finetune",
-            pretrained.card.source or pretrained.path.name,
+            pretrained.card.source or canonical(pretrained.path.name),
         )
         settings = new_settings(replace(options, image_size=side), spec, recipe)
         if options.image_size is not None:

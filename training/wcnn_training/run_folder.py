@@ -77,7 +77,7 @@ class RunFolder:
     def check_unused(self) -> None:
         """A run that failed before its first step holds nothing worth keeping."""
         if self.last.exists():
-            if self.best.exists() or self.read_last()[1].epochs_begun:
+            if self.read_last()[1].epochs_begun or self.best.exists():
                 raise WcnnError(
                     f"{self.path}: already holds a run; "
                     "give --resume to go on with it, or choose another --out"
