@@ -24,7 +24,12 @@ def split_of(folder_name: str) -> str | None:
 
 def canonical(name: str) -> str:
     """One spelling for a name: macOS stores accents decomposed, other systems composed."""
-    return unicodedata.normalize("NFC", os.fsencode(name).decode(errors="backslashreplace"))
+    # Not the locale's encoding, which may lack the letters of a name that came from a text file.
+    try:
+        raw = name.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        raw = name.encode(errors="backslashreplace")
+    return unicodedata.normalize("NFC", raw.decode(errors="backslashreplace"))
 
 
 def natural_key(name: str) -> tuple[int, int, str]:

@@ -1,5 +1,8 @@
 import csv
 import io
+import os
+import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import write_images
 from wcnn import WcnnError
 from wcnn.datasets import LabelledImages
 from wcnn.label_files import read_label_file
@@ -115,3 +119,15 @@ def test_row_numbers_are_not_taken_for_numbered_files(tmp_path):
     assert parse(tmp_path, ",file,label\n0,1.png,x\n1,0.png,y", files) == ("y", "x")
     with pytest.raises(WcnnError, match="could both name the images"):
         parse(tmp_path, "0,1\n1,0", files)
+
+
+def test_accents_match_under_an_ascii_locale(tmp_path):
+    write_images(tmp_path, ["é.png"])
+    (tmp_path / "labels.txt").write_text("é.png café\n", encoding="utf-8")
+    program = (
+        "from pathlib import Path; from wcnn.datasets import read_labelled_images as read\n"
+        "print(ascii(read(Path(), Path('labels.txt')).labels))"
+    )
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=ascii_only)
+    assert printed.strip() == rb"('caf\xe9',)"
