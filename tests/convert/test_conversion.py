@@ -52,7 +52,7 @@ def clock(monkeypatch):
 
 def test_a_conversion_keeps_its_budget_and_gives_ordinary_checkpoints(job, clock, tmp_path):
     result = succeeds(convert, *job, "--out", tmp_path, "--control", "--stem", "cwcnn")
-    assert 50 <= clock.now <= 60
+    assert 45 <= clock.now <= 60
     assert "On 12 held-out images" in result.stdout
     assert "The control" in result.stdout
     twin, control = (wcnn.load(tmp_path / f"{name}.safetensors") for name in ("model", "control"))
@@ -60,7 +60,7 @@ def test_a_conversion_keeps_its_budget_and_gives_ordinary_checkpoints(job, clock
     assert not torch.equal(control.conv1.weight, torch.load(job[0])["conv1.weight"])
     assert (twin.card.source, twin.card.untrained) == ("net.pth", False)
     assert twin.card.conversion == control.card.conversion
-    assert (twin.card.conversion.steps, twin.card.conversion.images) == (5, 72)
+    assert (twin.card.conversion.steps, twin.card.conversion.images) == (4, 72)
     succeeds(
         export, tmp_path / "model.safetensors", "--out", tmp_path / "m.onnx", "--form", "dense"
     )

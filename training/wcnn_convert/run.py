@@ -35,8 +35,10 @@ _SAVE_EVERY_SECONDS = 120
 # Measuring stops early at this share of the budget, but not before this many pictures.
 _MEASURING_SHARE, _LEAST_MEASURED = 0.3, 10
 _ENOUGH_TO_JUDGE = 300
-# A student is allowed this much longer than the source took, and the files a few seconds.
-_MEASURING_SLACK, _CLOSING_SECONDS = 1.15, 5.0
+# A student is allowed this much longer than the source took.
+_MEASURING_SLACK = 1.15
+# For writing the files, and for Python's start and exit, which the clock here does not see.
+_OVERHEAD_SECONDS = 15.0
 _CONTROL_PREFIX = f"{TRAINING_PREFIX}weights/{CONTROL}/"
 
 
@@ -119,7 +121,7 @@ class Run:
             except BadImageError as error:
                 self._pass_over(path, str(error))
         self._check_readable_share()
-        reserve = _MEASURING_SLACK * (self._now() - began) * len(self.students) + _CLOSING_SECONDS
+        reserve = _MEASURING_SLACK * (self._now() - began) * len(self.students) + _OVERHEAD_SECONDS
         if self._now() + reserve >= budget:
             raise WcnnError(
                 f"--minutes {state.settings.minutes:g} leaves no time to learn on this machine; "
