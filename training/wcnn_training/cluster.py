@@ -72,6 +72,9 @@ def join_cluster(requested: str) -> Iterator[Cluster]:
         dist.init_process_group("gloo")
     yield Cluster(device, dist.get_rank(), dist.get_world_size())
     # Only on success: after a failure NCCL would wait here for peers that wait for us.
+    # Gloo's threads need the interpreter to release their last tensors, and abort the process
+    # if it is already exiting. Waiting here lets them finish.
+    dist.barrier()
     dist.destroy_process_group()
 
 
