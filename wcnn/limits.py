@@ -19,6 +19,11 @@ def check_input_size(size: tuple[int, int]) -> None:
         )
 
 
+def check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**63:
+        raise WcnnError(f"--seed {seed}: must be from 0 to 2**63 - 1")
+
+
 def check_batch(batch: int, size: tuple[int, int]) -> None:
     largest = min(MAX_BATCH, MAX_BATCH_PIXELS // (size[0] * size[1]))
     if not 1 <= batch <= largest:

@@ -19,6 +19,12 @@ Verdict = Literal["steadier", "less steady", "cannot tell"]
 AccuracyVerdict = Literal["more accurate", "less accurate", "cannot tell"]
 
 
+def steadiness_verdict(sign: int) -> Verdict:
+    """From the clear sign of a flip rate less the baseline's."""
+    verdicts: tuple[Verdict, ...] = ("cannot tell", "less steady", "steadier")
+    return verdicts[sign]
+
+
 class Machine(msgspec.Struct, frozen=True, kw_only=True):
     cpu: str
     cores: int

@@ -20,7 +20,13 @@ from wcnn_runtime.intervals import (
     rate,
 )
 from wcnn_runtime.metrics import image_statistics
-from wcnn_runtime.results import AccuracyVerdict, Comparison, Quality, UnsteadyImage, Verdict
+from wcnn_runtime.results import (
+    AccuracyVerdict,
+    Comparison,
+    Quality,
+    UnsteadyImage,
+    steadiness_verdict,
+)
 from wcnn_runtime.views import ViewPlan
 
 _THUMBNAIL_SIDE = 128
@@ -110,7 +116,6 @@ class Scorecard:
         if baseline._means["flips"].all():
             ratios = self._means["flips"] / baseline._means["flips"]
             normalised = from_replicates(100 * ratios.mean(axis=1))
-        steadiness: tuple[Verdict, ...] = ("cannot tell", "less steady", "steadier")
         accuracy: tuple[AccuracyVerdict, ...] = ("cannot tell", "more accurate", "less accurate")
         return Comparison(
             baseline=baseline_name,
@@ -118,7 +123,7 @@ class Scorecard:
             normalised_flip_rate=normalised,
             top1_difference=top1,
             kl_difference=from_replicates(self._kl() - baseline._kl()),
-            verdict=steadiness[clear_sign(flips, self._differing["flips"])],
+            verdict=steadiness_verdict(clear_sign(flips, self._differing["flips"])),
             accuracy_verdict=accuracy[clear_sign(top1, self._differing["top1"])],
         )
 

@@ -7,6 +7,7 @@ import click
 from wcnn.console import Command, parse_size
 from wcnn_convert.options import ConvertedStem, ConvertOptions
 from wcnn_runtime.cli.options import PATH, parse_colour
+from wcnn_training.cli import workers_option
 
 
 @click.command(cls=Command)
@@ -48,11 +49,7 @@ from wcnn_runtime.cli.options import PATH, parse_colour
 @click.option("--crop-fraction", type=float, help="Default: the source's, else 0.875.")
 @click.option("--skip-bad", is_flag=True, help="Leave out damaged images instead of stopping.")
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto")
-@click.option(
-    "--workers",
-    type=click.IntRange(0, 256),
-    help="Image-loading processes. Default: up to 8 with a GPU, else none.",
-)
+@workers_option
 @click.option("--resume", is_flag=True, help="Go on with what is left of the budget.")
 def convert(**flags: Any) -> None:
     """Make a pretrained ResNet-18, 34 or 50 steadier, and save it as RUN/model.safetensors.

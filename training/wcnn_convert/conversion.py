@@ -27,9 +27,9 @@ def convert(options: ConvertOptions) -> Outcome:
     folder, settings = ConversionFolder(Path(options.out)), new_settings(options)
     device = choose_device(options.device)
     last = None
-    if options.resume and not folder.last.exists():
-        raise WcnnError(f"{folder.last}: no such file, so nothing to resume; drop --resume")
-    if not options.resume:
+    if options.resume:
+        folder.check_resumable()
+    else:
         folder.check_unused()
     if settings.minutes == 0:
         return Outcome(checkpoint=_import_unchanged(options, folder))

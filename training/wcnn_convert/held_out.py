@@ -13,7 +13,7 @@ from wcnn.nn.classifier import Classifier
 from wcnn_runtime.intervals import Estimate, StreamingMeans, clear_sign, from_replicates, rate
 from wcnn_runtime.metrics import flip_rates
 from wcnn_runtime.report.tables import Table, interval
-from wcnn_runtime.results import Verdict
+from wcnn_runtime.results import Verdict, steadiness_verdict
 from wcnn_runtime.views import ViewPlan, shifted_windows, usual_max_shift
 
 SOURCE, CONVERTED, CONTROL = "source", "converted", "control"
@@ -78,8 +78,7 @@ class Comparison:
         return Table("Held-out images", headings, rows)
 
     def verdict(self) -> Verdict:
-        verdicts: tuple[Verdict, ...] = ("cannot tell", "less steady", "steadier")
-        return verdicts[self.difference(CONVERTED, SOURCE).sign]
+        return steadiness_verdict(self.difference(CONVERTED, SOURCE).sign)
 
     def strays(self, name: str) -> bool:
         """Whether a model clearly changes more of the source's answers than a shift does."""

@@ -110,7 +110,7 @@ class Run:
         """Returns the window for learning, which leaves time to measure the students alike."""
         state, budget, began = self.state, 60 * self.state.settings.minutes, self._now()
         allowed = _MEASURING_SHARE * budget / (1 + len(self.students))
-        state.held_out, state.answers = [], {SOURCE: []}
+        state.answers[SOURCE] = []
         for position in self._each("Measuring the source", range(len(self.pictures.held_out))):
             if len(state.held_out) >= _LEAST_MEASURED and self._now() - began > allowed:
                 break

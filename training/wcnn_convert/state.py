@@ -8,6 +8,7 @@ import msgspec
 
 from wcnn import versioned
 from wcnn.errors import WcnnError
+from wcnn.limits import check_seed
 from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.classifier import Classifier
 from wcnn_convert.held_out import CONVERTED
@@ -49,8 +50,7 @@ def new_settings(options: ConvertOptions) -> Settings:
     settings = Settings(**_given(options))  # type: ignore[arg-type]
     if not 0 <= settings.minutes < math.inf:
         raise WcnnError(f"--minutes {settings.minutes}: must be a finite number of at least 0")
-    if not 0 <= settings.seed < 2**63:
-        raise WcnnError(f"--seed {settings.seed}: must be from 0 to 2**63 - 1")
+    check_seed(settings.seed)
     if settings.stem not in get_args(ConvertedStem):
         raise WcnnError(f"--stem {settings.stem}: must be cnn or cwcnn")
     return settings

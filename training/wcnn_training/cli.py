@@ -18,6 +18,11 @@ def _list_models(context: click.Context, _option: click.Parameter, asked: bool) 
 
 
 _PATH = click.Path(path_type=Path)
+workers_option = click.option(
+    "--workers",
+    type=click.IntRange(0, 256),
+    help="Image-loading processes. Default: up to 8 with a GPU, else none.",
+)
 
 
 @click.command(cls=Command)
@@ -71,11 +76,7 @@ _PATH = click.Path(path_type=Path)
 )
 @click.option("--skip-bad", is_flag=True, help="Leave out damaged images instead of stopping.")
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), default="auto")
-@click.option(
-    "--workers",
-    type=click.IntRange(0, 256),
-    help="Image-loading processes. Default: up to 8 with a GPU, else none.",
-)
+@workers_option
 @click.option(
     "--save-every",
     type=click.FloatRange(0),

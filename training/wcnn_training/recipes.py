@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import msgspec
 
 from wcnn.errors import WcnnError
-from wcnn.limits import check_batch
+from wcnn.limits import check_batch, check_seed
 from wcnn.spec import ModelSpec
 from wcnn_training.options import TrainOptions
 
@@ -111,6 +111,5 @@ def _checked(settings: Settings, spec: ModelSpec) -> Settings:
         raise WcnnError("--epochs and --lr-step must be at least 1")
     if not 0 < settings.lr < 1e30:
         raise WcnnError(f"--lr {settings.lr}: must be a finite number above zero")
-    if not 0 <= settings.seed < 2**63:
-        raise WcnnError(f"--seed {settings.seed}: must be from 0 to 2**63 - 1")
+    check_seed(settings.seed)
     return settings

@@ -102,9 +102,12 @@ class RunFolder:
         finally:
             lock.release()
 
-    def read_last(self) -> tuple[Checkpoint, RunState]:
+    def check_resumable(self) -> None:
         if not self.last.exists():
             raise WcnnError(f"{self.last}: no such file, so nothing to resume; drop --resume")
+
+    def read_last(self) -> tuple[Checkpoint, RunState]:
+        self.check_resumable()
         checkpoint = read_checkpoint(self.last)
         if _STATE_KEY not in checkpoint.metadata:
             raise WcnnError(f"{self.last}: holds no state of wcnn-train; choose another --out")
