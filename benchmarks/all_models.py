@@ -13,8 +13,8 @@ from wcnn.console import Command
 from wcnn.spec import MAX_BLUR_SIZE, parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_training.batches import Batch
-from wcnn_training.cluster import Cluster
-from wcnn_training.learner import Learner
+from wcnn_training.distributed import World
+from wcnn_training.trainer import Trainer
 
 SIZES = ((33, 33), (223, 223), (224, 224), (225, 225), (227, 227), (225, 231))
 
@@ -41,13 +41,13 @@ def cases(full: bool) -> Iterator[Case]:
 def check(name: str, blur_size: int, size: tuple[int, int], scratch: Path) -> float | None:
     torch.manual_seed(0)
     card = wcnn.create_model(name, 10, blur_size=blur_size).card
-    learner = Learner(card, Cluster(torch.device("cpu")), None)
-    before = [parameter.detach().clone() for parameter in learner.model.parameters()]
-    learner.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), rate=1e-3)
-    if not learner.is_finite() or all(map(torch.equal, before, learner.model.parameters())):
+    trainer = Trainer(card, World(torch.device("cpu")), None)
+    before = [parameter.detach().clone() for parameter in trainer.model.parameters()]
+    trainer.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), rate=1e-3)
+    if not trainer.is_finite() or all(map(torch.equal, before, trainer.model.parameters())):
         raise wcnn.WcnnError("the training step failed")
     options = ExportOptions(input_size=size, form="separable", device="cpu")
-    info = export_model(learner.model, scratch / "model.onnx", options).export
+    info = export_model(trainer.model, scratch / "model.onnx", options).export
     return info.logit_error if info else None
 
 

@@ -21,7 +21,7 @@ from wcnn.console import Command
 from wcnn.nn.checkpoint import read_checkpoint
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine
-from wcnn_runtime.timing import noise_images
+from wcnn_runtime.cost.timing import noise_images
 from wcnn_training import TrainOptions, train
 from wcnn_training.run_folder import RunFolder
 
@@ -43,7 +43,8 @@ def write_images(folder: Path, count: int) -> Path:
 def scaling(model: Path, scratch: Path) -> Iterator[Outcome]:
     # Each runs in a process that has not loaded torch, whose memory would hide any growth.
     code = (
-        "import sys; from wcnn_runtime import *; from wcnn_runtime.memory import peak_host_mib\n"
+        "import sys; from wcnn_runtime import *\n"
+        "from wcnn_runtime.cost.memory import peak_host_mib\n"
         "options = BenchOptions(data=sys.argv[2], batches=(1,), runs=1, device='cpu')\n"
         "data = benchmark([sys.argv[1]], options).data\n"
         "print(data.seconds, peak_host_mib(), data.engine_share)"

@@ -16,18 +16,18 @@ from torch import nn
 
 import wcnn
 from wcnn.console import Command, say
-from wcnn.files import write_atomic
-from wcnn_export.fold import fold
+from wcnn.io.files import write_atomic
+from wcnn_export.folding.fold import fold
+from wcnn_export.folding.trim import trimmed
 from wcnn_export.onnx_graph import Stem, to_onnx
-from wcnn_export.trim import trimmed
 from wcnn_runtime import BenchOptions, benchmark, open_engine
+from wcnn_runtime.cost.machine import describe_machine
+from wcnn_runtime.cost.memory import Request, measure_peaks, peak_host_mib
+from wcnn_runtime.cost.timing import noise_images, time_interleaved
 from wcnn_runtime.engines.onnx_session import CPU, onnxruntime
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import Estimate, median
-from wcnn_runtime.machine import describe_machine
-from wcnn_runtime.memory import Request, measure_peaks, peak_host_mib
 from wcnn_runtime.report.tables import interval
-from wcnn_runtime.timing import noise_images, time_interleaved
 
 SIZE = (224, 224)
 STOCK, TWIN = "resnet18", "resnet18-cwcnn"
@@ -138,14 +138,14 @@ def wall_timer(work: Callable[[], object]) -> Callable[[], Timing]:
 def training_step(name: str) -> Callable[[], None]:
     """One step as wcnn-train takes it."""
     from wcnn_training.batches import Batch
-    from wcnn_training.cluster import Cluster
-    from wcnn_training.learner import Learner
+    from wcnn_training.distributed import World
+    from wcnn_training.trainer import Trainer
 
-    learner = Learner(wcnn.create_model(name).card, Cluster(torch.device("cpu")), None)
+    trainer = Trainer(wcnn.create_model(name).card, World(torch.device("cpu")), None)
     batch = Batch(torch.randn(TRAINING_BATCH, 3, *SIZE), torch.arange(TRAINING_BATCH))
 
     def step() -> None:
-        learner.step(batch, rate=1e-3)
+        trainer.step(batch, rate=1e-3)
 
     return step
 

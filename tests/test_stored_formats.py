@@ -14,8 +14,8 @@ import torch
 
 import wcnn
 from tests.support import SAMPLES, succeeds, write_images
-from wcnn.images import load_image
-from wcnn.transforms import preprocess
+from wcnn.data.images import load_image
+from wcnn.data.transforms import preprocess
 from wcnn_convert.cli import convert
 from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.sidecar import read_sidecar

@@ -6,10 +6,10 @@ The names in ``__all__`` are public. torch is imported only when a name that nee
 from typing import TYPE_CHECKING
 
 from wcnn.card import ModelCard, Preprocessing
+from wcnn.data.images import load_image
+from wcnn.data.transforms import preprocess
 from wcnn.errors import WcnnError
-from wcnn.images import load_image
 from wcnn.spec import list_models
-from wcnn.transforms import preprocess
 
 if TYPE_CHECKING:
     from wcnn.nn.checkpoint import load, save

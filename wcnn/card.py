@@ -6,8 +6,8 @@ from typing import Literal
 
 import msgspec
 
-from wcnn import versioned
 from wcnn.errors import WcnnError
+from wcnn.io import versioned
 from wcnn.limits import MAX_CARD_BYTES, MAX_INPUT_SIDE
 from wcnn.spec import ModelSpec
 

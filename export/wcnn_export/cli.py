@@ -8,7 +8,7 @@ import click
 import wcnn
 from wcnn.card import Precision
 from wcnn.console import Command, parse_counts, parse_size, say
-from wcnn.files import check_output
+from wcnn.io.files import check_output
 from wcnn.spec import ColourMix
 from wcnn_export.options import EngineKind, ExportOptions, Form
 

@@ -3,16 +3,16 @@
 from contextlib import ExitStack
 
 from wcnn.card import ModelCard, StemForm
-from wcnn.nn.classifier import Classifier
-from wcnn_export.fold import fold
+from wcnn.nn.network import Network
+from wcnn_export.folding.fold import fold
 from wcnn_export.onnx_graph import Stem, to_onnx
 from wcnn_export.target import Target
-from wcnn_runtime.timing import noise_images, time_interleaved
+from wcnn_runtime.cost.timing import noise_images, time_interleaved
 
 _RUNS = 40
 
 
-def choose_form(model: Classifier, card: ModelCard, target: Target) -> tuple[StemForm, str]:
+def choose_form(model: Network, card: ModelCard, target: Target) -> tuple[StemForm, str]:
     """The form, and the reason for it."""
     options, size = target.options, card.preprocessing.size
     if options.form != "auto":

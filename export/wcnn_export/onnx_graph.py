@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from wcnn.card import CARD_KEY, ModelCard, encode_card
 from wcnn.errors import WcnnError
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
+from wcnn_runtime.cost.graph_counts import STEM_OUTPUT
 from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME, OUTPUT_NAME
-from wcnn_runtime.graph_counts import STEM_OUTPUT
 
 # The oldest that PyTorch's exporter writes directly. TensorRT 10 reads it.
 OPSET = 18
@@ -24,7 +24,7 @@ _TRUNK_ENTRIES = ("model.layer1.0.conv1.", "model.features.3.")
 class Stem(nn.Module):
     """A network's stem alone. ``pooled`` gives its output the shape of logits."""
 
-    def __init__(self, model: Classifier, *, pooled: bool) -> None:
+    def __init__(self, model: Network, *, pooled: bool) -> None:
         super().__init__()
         self.network = model
         self.pooled = pooled

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from wcnn.card import Precision
 from wcnn.errors import WcnnError
-from wcnn.files import StrPath
+from wcnn.io.files import StrPath
 from wcnn.limits import check_batch
 
 EngineKind = Literal["onnx", "trt", "trt-rtx"]

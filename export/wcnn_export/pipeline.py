@@ -9,27 +9,27 @@ import msgspec
 from wcnn.card import ExportInfo, ModelCard
 from wcnn.console import say
 from wcnn.errors import WcnnError
-from wcnn.files import StrPath, atomic_path, check_output
-from wcnn.nn.classifier import Classifier
+from wcnn.io.files import StrPath, atomic_path, check_output
 from wcnn.nn.models import unwrapped
-from wcnn_export.fold import fold, inference_copy
+from wcnn.nn.network import Network
+from wcnn_export.folding.fold import fold, inference_copy
+from wcnn_export.folding.trim import trimmed
 from wcnn_export.form_choice import choose_form
+from wcnn_export.graph.quantise import Calibration, quantise
 from wcnn_export.onnx_graph import attach_card, to_onnx
 from wcnn_export.options import ExportOptions
-from wcnn_export.quantise import Calibration, quantise
 from wcnn_export.target import Artifact, Target
-from wcnn_export.trim import trimmed
-from wcnn_export.triton import TritonModel
+from wcnn_export.targets.triton import TritonModel
 from wcnn_export.verify import Reference, check_stem, probe_images, relative_error
+from wcnn_runtime.cost.graph_counts import count_graph
 from wcnn_runtime.engines.onnx_session import CPU
 from wcnn_runtime.engines.sidecar import encode_sidecar, sidecar_path
-from wcnn_runtime.graph_counts import count_graph
 
 replace = msgspec.structs.replace
 
 
 def export_model(
-    model: Classifier, out: StrPath | None, options: ExportOptions | None = None
+    model: Network, out: StrPath | None, options: ExportOptions | None = None
 ) -> ModelCard:
     """Write ``model`` to ``out``, to ``options.triton`` or both, and return the card written.
 
@@ -65,7 +65,7 @@ def export_model(
 
 
 def _make(
-    model: Classifier, card: ModelCard, options: ExportOptions, scratch: Path
+    model: Network, card: ModelCard, options: ExportOptions, scratch: Path
 ) -> tuple[Artifact, ModelCard]:
     target, size = Target(options, scratch), card.preprocessing.size
     calibration = None

@@ -11,7 +11,7 @@ import onnx
 from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
 from wcnn_export.options import ExportOptions
-from wcnn_export.tensorrt_builder import build_plan
+from wcnn_export.targets.tensorrt_builder import build_plan
 from wcnn_runtime.engines.cuda import Gpu, find_gpu, require_gpu
 from wcnn_runtime.engines.onnx_engine import OnnxEngine
 from wcnn_runtime.engines.onnx_session import CPU, onnxruntime, require_provider

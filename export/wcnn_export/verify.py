@@ -7,9 +7,9 @@ import torch
 from torch.nn import functional as F
 
 from wcnn.card import Precision, Preprocessing
+from wcnn.data.transforms import Floats, normalise
 from wcnn.errors import WcnnError
-from wcnn.nn.classifier import Classifier
-from wcnn.transforms import Floats, normalise
+from wcnn.nn.network import Network
 from wcnn_runtime.engines.protocol import Engine
 
 # The largest error allowed, as a share of the largest logit.
@@ -46,7 +46,7 @@ class Reference:
     logits: Floats
 
     @classmethod
-    def of(cls, model: Classifier, images: Floats) -> "Reference":
+    def of(cls, model: Network, images: Floats) -> "Reference":
         with torch.no_grad():
             logits = model(torch.from_numpy(images)).numpy()
         if not np.isfinite(logits).all():
@@ -63,7 +63,7 @@ class Reference:
         return error
 
 
-def check_stem(folded: Classifier, model: Classifier, images: Floats) -> None:
+def check_stem(folded: Network, model: Network, images: Floats) -> None:
     """A trunk may hardly react to its input, an untrained one above all: so check the stem too."""
     with torch.no_grad():
         actual, expected = (m.stem(torch.from_numpy(images)).numpy() for m in (folded, model))

@@ -10,27 +10,27 @@ import numpy as np
 import onnx
 
 from wcnn.console import say
-from wcnn.datasets import LabelledImages, find_splits, read_labelled_images, split_name
+from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
+from wcnn.data.folders import canonical
 from wcnn.errors import WcnnError
-from wcnn.file_kinds import file_kind
-from wcnn.files import StrPath, sha256_of
-from wcnn.folders import canonical
+from wcnn.io.file_kinds import file_kind
+from wcnn.io.files import StrPath, sha256_of
 from wcnn.limits import check_batch
 from wcnn_runtime.classifier import CardSubstitute, as_classifier
+from wcnn_runtime.cost.graph_counts import GraphCounts, count_graph
+from wcnn_runtime.cost.machine import describe_machine
+from wcnn_runtime.cost.memory import Request, measure_peaks
+from wcnn_runtime.cost.paper_cost import paper_cost
+from wcnn_runtime.cost.timing import median_ms, noise_images, time_interleaved
 from wcnn_runtime.engines.cuda import find_gpu
 from wcnn_runtime.engines.opening import check_input_size_flag, open_engine
 from wcnn_runtime.engines.protocol import Device, Engine, EngineInfo, GpuProvider
 from wcnn_runtime.engines.sidecar import read_sidecar
 from wcnn_runtime.engines.tensorrt_engine import TensorRtEngine
-from wcnn_runtime.evaluation import evaluate
-from wcnn_runtime.graph_counts import GraphCounts, count_graph
-from wcnn_runtime.machine import describe_machine
-from wcnn_runtime.memory import Request, measure_peaks
-from wcnn_runtime.paper_cost import paper_cost
+from wcnn_runtime.quality.evaluation import evaluate
+from wcnn_runtime.quality.scorecard import Scorecard
+from wcnn_runtime.quality.views import ViewPlan, usual_max_shift
 from wcnn_runtime.results import DataSummary, ModelResult, Results, Speed
-from wcnn_runtime.scorecard import Scorecard
-from wcnn_runtime.timing import median_ms, noise_images, time_interleaved
-from wcnn_runtime.views import ViewPlan, usual_max_shift
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from wcnn.card import Preprocessing
+from wcnn.data.folders import canonical
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
-from wcnn.files import StrPath, read_text
-from wcnn.folders import canonical
+from wcnn.io.files import StrPath, read_text
 from wcnn.limits import MAX_CARD_BYTES
-from wcnn.transforms import Floats
+from wcnn_runtime.cost.timing import noise_images
 from wcnn_runtime.engines.protocol import Engine
 from wcnn_runtime.intervals import Doubles
-from wcnn_runtime.metrics import log_softmax
-from wcnn_runtime.timing import noise_images
+from wcnn_runtime.quality.metrics import log_softmax
 
 _SMALLEST_PROBABILITY = 1e-30
 

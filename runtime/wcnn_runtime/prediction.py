@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 
 from wcnn.console import progress, say
+from wcnn.data.folders import canonical, walk_images
+from wcnn.data.images import load_image
+from wcnn.data.transforms import preprocess
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.files import StrPath
-from wcnn.folders import canonical, walk_images
-from wcnn.images import load_image
-from wcnn.transforms import preprocess
+from wcnn.io.files import StrPath
 from wcnn_runtime.classifier import CardSubstitute, as_classifier
 from wcnn_runtime.engines.protocol import Engine
 

@@ -4,13 +4,13 @@ from typing import Literal
 
 import msgspec
 
-from wcnn import versioned
 from wcnn.card import ConversionInfo, ExportInfo, Preprocessing, TrainingInfo
-from wcnn.files import StrPath, read_text, write_atomic
+from wcnn.io import versioned
+from wcnn.io.files import StrPath, read_text, write_atomic
 from wcnn.spec import ModelSpec
-from wcnn_runtime.graph_counts import GraphCounts
+from wcnn_runtime.cost.graph_counts import GraphCounts
+from wcnn_runtime.cost.paper_cost import PaperCost
 from wcnn_runtime.intervals import Estimate
-from wcnn_runtime.paper_cost import PaperCost
 
 RESULTS_FORMAT = "wcnn-results"
 RESULTS_VERSION = 1

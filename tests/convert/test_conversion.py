@@ -11,11 +11,11 @@ from wcnn.nn.checkpoint import read_checkpoint
 from wcnn_convert import conversion, run
 from wcnn_convert.cli import convert
 from wcnn_convert.distillation import Student
-from wcnn_convert.pictures import find_pictures
+from wcnn_convert.pairs import find_images
 from wcnn_export.cli import export
 from wcnn_training.cli import train
 
-STEP_SECONDS, PICTURE_SECONDS = 4, 0.5
+STEP_SECONDS, IMAGE_SECONDS = 4, 0.5
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def clock(monkeypatch):
     for module in (run, conversion):
         monkeypatch.setattr(module, "time", clock)
     monkeypatch.setattr(Student, "step", taking(STEP_SECONDS, Student.step))
-    monkeypatch.setattr(run, "answers_to", taking(PICTURE_SECONDS, run.answers_to))
+    monkeypatch.setattr(run, "answers_to", taking(IMAGE_SECONDS, run.answers_to))
     return clock
 
 
@@ -89,7 +89,7 @@ def test_a_conversion_stopped_in_each_phase_ends_as_an_unbroken_one(job, clock, 
 
 
 def test_held_out_pictures_are_not_learned_from(job):
-    pictures = find_pictures(job[2])
+    pictures = find_images(job[2])
     assert (len(pictures.learning), len(pictures.held_out)) == (72, 12)
     assert not set(pictures.learning) & set(pictures.held_out)
 
@@ -97,7 +97,7 @@ def test_held_out_pictures_are_not_learned_from(job):
 def test_of_a_data_sets_root_only_train_is_read(job, tmp_path):
     (tmp_path / "train").symlink_to(job[2])
     write_images(tmp_path / "test", ["0/a.png"])
-    assert find_pictures(tmp_path).fingerprint == find_pictures(job[2]).fingerprint
+    assert find_images(tmp_path).fingerprint == find_images(job[2]).fingerprint
 
 
 def test_mostly_unreadable_images_are_too_few(job, tmp_path):
@@ -110,14 +110,14 @@ def test_mostly_unreadable_images_are_too_few(job, tmp_path):
 
 def test_damaged_images_stop_the_run_or_are_skipped(job, clock, tmp_path):
     images = shutil.copytree(job[2], tmp_path / "images")
-    bad = find_pictures(images).held_out[3]
+    bad = find_images(images).held_out[3]
     bad.write_bytes(b"")
     flags = [*job, "--images", images, "--out", tmp_path / "run"]
     fails(convert, *flags, saying=[str(bad), "--skip-bad"])
     assert not (tmp_path / "run" / "last.safetensors").exists()
     clock.stop_at = clock.now + 10
     fails(convert, *flags, "--skip-bad", saying="--resume")
-    find_pictures(images).held_out[5].write_bytes(b"")  # after the source was measured on it
+    find_images(images).held_out[5].write_bytes(b"")  # after the source was measured on it
     result = succeeds(convert, *flags, "--skip-bad", "--resume")
     assert "skipped 2 damaged" in result.stderr
     assert "On 10 held-out images" in result.stdout

@@ -10,7 +10,7 @@ from tests.support import relative_error, scrambled
 from wcnn.nn.modulus import modulus
 from wcnn_convert.distillation import RECIPES, Response, Student, loss
 from wcnn_convert.held_out import Comparison
-from wcnn_convert.pictures import PairReader
+from wcnn_convert.pairs import PairReader
 from wcnn_convert.surgery import converted, reordered_stem
 
 

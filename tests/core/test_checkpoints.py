@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import wcnn
 from tests.support import scrambled
 from wcnn.card import CARD_KEY, decode_card, encode_card, untrained_card
-from wcnn.files import write_atomic
+from wcnn.io.files import write_atomic
 from wcnn.limits import MAX_CARD_BYTES
 from wcnn.spec import parse_name
 

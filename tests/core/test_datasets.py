@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import write_images
 from wcnn import WcnnError
-from wcnn.datasets import find_splits, read_labelled_images
+from wcnn.data.datasets import find_splits, read_labelled_images
 
 
 def test_labels_follow_names_when_classes_are_missing_or_empty(tmp_path):

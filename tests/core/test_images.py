@@ -8,9 +8,9 @@ from PIL import Image, ImageOps
 
 from tests.support import noise_image, shared
 from wcnn import Preprocessing
+from wcnn.data.images import load_image
+from wcnn.data.transforms import centre_crop, preprocess
 from wcnn.errors import BadImageError
-from wcnn.images import load_image
-from wcnn.transforms import centre_crop, preprocess
 
 CLEAN = noise_image()
 GREY = CLEAN.convert("L")

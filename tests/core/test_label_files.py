@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from tests.support import write_images
 from wcnn import WcnnError
-from wcnn.datasets import LabelledImages
-from wcnn.label_files import read_label_file
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.label_files import read_label_file
 
 FILES = ("a.JPEG", "my photo (1).jpg", "sub/é.png")
 LABELS = ("cat", "sea lion", "émeu")
@@ -125,7 +125,7 @@ def test_accents_match_under_an_ascii_locale(tmp_path):
     write_images(tmp_path, ["é.png"])
     (tmp_path / "labels.txt").write_text("é.png café\n", encoding="utf-8")
     program = (
-        "from pathlib import Path; from wcnn.datasets import read_labelled_images as read\n"
+        "from pathlib import Path; from wcnn.data.datasets import read_labelled_images as read\n"
         "print(ascii(read(Path(), Path('labels.txt')).labels))"
     )
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -6,12 +6,12 @@ import torch
 from torch.nn import functional as F
 
 import wcnn
-from wcnn.filters import band_filters, shortened
 from wcnn.nn.blur import AdaptiveBlur, Blur, reflect_pad
 from wcnn.nn.modulus import BatchNorm0, modulus
 from wcnn.nn.small_maps import Conv3x3
 from wcnn.nn.wavelet_block import WaveletBlock
-from wcnn.packets import ALEXNET_PACKETS, RESNET_PACKETS
+from wcnn.wavelets.filters import band_filters, shortened
+from wcnn.wavelets.packets import ALEXNET_PACKETS, RESNET_PACKETS
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +57,7 @@ def test_cmod_is_steadier_than_rmax_on_shifted_gratings():
 @pytest.mark.parametrize("colour_mix", ["shared", "per-channel"])
 @pytest.mark.parametrize("packets", [RESNET_PACKETS, ALEXNET_PACKETS], ids=["j2", "j3"])
 def test_the_separable_block_is_the_dense_convolution(packets, colour_mix):
-    block = WaveletBlock(packets, stride=4, reach=1, analytic=True, colour_mix=colour_mix)
+    block = WaveletBlock(packets, stride=4, min_side=1, analytic=True, colour_mix=colour_mix)
     block.requires_grad_(False).colour.normal_()
     mixed = np.einsum("kp,pyx->kyx", block.mix.numpy(), packets.kernels())
     dense = block.colour.numpy()[:, :, None, None] * mixed[:, None]
@@ -68,7 +68,7 @@ def test_the_separable_block_is_the_dense_convolution(packets, colour_mix):
 
 
 def test_the_facts_behind_bn0():
-    block = WaveletBlock(RESNET_PACKETS, stride=2, reach=1, analytic=True).requires_grad_(False)
+    block = WaveletBlock(RESNET_PACKETS, stride=2, min_side=1, analytic=True).requires_grad_(False)
     real, imag = block(1 + torch.randn(4, 3, 128, 128))[..., 8:-8, 8:-8].chunk(2, dim=1)
     over_positions = (0, 2, 3)
     assert (real.mean(over_positions).abs() < 0.05 * real.std(over_positions)).all()
@@ -96,7 +96,9 @@ def test_modulus_and_its_gradient(dtype):
 
 
 def test_penalty_is_zero_for_single_packets_and_counts_the_excess():
-    block = WaveletBlock(ALEXNET_PACKETS, stride=8, reach=15, analytic=True).requires_grad_(False)
+    block = WaveletBlock(ALEXNET_PACKETS, stride=8, min_side=15, analytic=True).requires_grad_(
+        False
+    )
     block.mix.copy_(F.one_hot(block.mask.argmax(dim=1), 94))
     assert block.penalty() == 0
     block.mix[6, 7] = -0.5

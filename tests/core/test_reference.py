@@ -8,8 +8,8 @@ import torch
 
 import wcnn
 from tests.support import shared
-from wcnn.filters import band_filters
-from wcnn.packets import ALEXNET_PACKETS, RESNET_PACKETS
+from wcnn.wavelets.filters import band_filters
+from wcnn.wavelets.packets import ALEXNET_PACKETS, RESNET_PACKETS
 
 PACKETS = {"resnet": RESNET_PACKETS, "alexnet": ALEXNET_PACKETS}
 

@@ -9,9 +9,9 @@ import wcnn
 from tests.support import ROOT, fails, relative_error, scrambled, succeeds
 from wcnn_export import ExportOptions, export_model, pipeline
 from wcnn_export.cli import export
-from wcnn_export.quantise import Calibration, quantise
+from wcnn_export.graph.quantise import Calibration, quantise
 from wcnn_runtime import open_engine
-from wcnn_runtime.graph_counts import count_graph, stem_nodes
+from wcnn_runtime.cost.graph_counts import count_graph, stem_nodes
 
 
 def assert_follows(path, model, size, batches=(1, 2, 7, 17)):

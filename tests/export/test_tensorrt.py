@@ -9,12 +9,13 @@ import pytest
 import wcnn
 from tests.support import fails, scrambled, succeeds
 from tests.toy_models import colour_model
-from wcnn_export import ExportOptions, export_model, tensorrt_builder
+from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
-from wcnn_export.fold import fold
+from wcnn_export.folding.fold import fold
 from wcnn_export.onnx_graph import to_onnx
 from wcnn_export.target import Target
-from wcnn_export.tensorrt_builder import build_plan
+from wcnn_export.targets import tensorrt_builder
+from wcnn_export.targets.tensorrt_builder import build_plan
 from wcnn_runtime import open_engine
 from wcnn_runtime.engines.sidecar import read_plan, read_sidecar
 

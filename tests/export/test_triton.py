@@ -3,7 +3,7 @@ import pytest
 import wcnn
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions
-from wcnn_export.triton import TritonModel
+from wcnn_export.targets.triton import TritonModel
 
 
 def triton_model(repository, classes=("a\nb", '"c"'), name='x" y', **options):

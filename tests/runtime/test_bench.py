@@ -6,9 +6,11 @@ import pytest
 
 from tests.support import fails, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, jumpy_model, linear_model
-from wcnn_runtime import BenchOptions, benchmark, evaluation, load_results, timing
+from wcnn_runtime import BenchOptions, benchmark, load_results
 from wcnn_runtime.cli.bench import bench
-from wcnn_runtime.memory import Request, measure_peaks
+from wcnn_runtime.cost import timing
+from wcnn_runtime.cost.memory import Request, measure_peaks
+from wcnn_runtime.quality import evaluation
 
 QUICK = ["--batch", 1, "--runs", 10, "--device", "cpu"]
 IMAGENET = ["--mean", "0.485,0.456,0.406", "--std", "0.229,0.224,0.225"]

@@ -10,9 +10,9 @@ import pytest
 from tests.toy_models import colour_model
 from wcnn import WcnnError
 from wcnn_runtime import open_engine
+from wcnn_runtime.cost.memory import gpu_memory_meter
 from wcnn_runtime.engines import onnx_session
 from wcnn_runtime.engines.onnx_session import CPU, CUDA, TENSORRT
-from wcnn_runtime.memory import gpu_memory_meter
 
 
 @pytest.fixture

@@ -9,12 +9,12 @@ from PIL import Image
 from tests.support import noise_image
 from wcnn import Preprocessing
 from wcnn.spec import parse_name
+from wcnn_runtime.cost.paper_cost import paper_cost
+from wcnn_runtime.cost.timing import time_interleaved
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import StreamingMeans, from_replicates, proportion
-from wcnn_runtime.metrics import flip_rates, image_statistics, in_top, kl_divergence
-from wcnn_runtime.paper_cost import paper_cost
-from wcnn_runtime.timing import time_interleaved
-from wcnn_runtime.views import ViewPlan
+from wcnn_runtime.quality.metrics import flip_rates, image_statistics, in_top, kl_divergence
+from wcnn_runtime.quality.views import ViewPlan
 
 RAW = {"mean": (0, 0, 0), "std": (1 / 255,) * 3}
 
@@ -113,7 +113,7 @@ def test_the_streaming_bootstrap_has_the_textbook_width_however_it_is_fed():
 
 
 def test_interleaving_cancels_drift(monkeypatch):
-    monkeypatch.setattr("wcnn_runtime.timing._WARM_UP_SECONDS", 0)
+    monkeypatch.setattr("wcnn_runtime.cost.timing._WARM_UP_SECONDS", 0)
     clock = iter(range(10**9))
 
     def timer(cost):  # timed one after the other, the ratio would be 2.2

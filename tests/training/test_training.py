@@ -15,7 +15,7 @@ from PIL import Image
 import wcnn
 from tests.support import ROOT, fails, succeeds, write_images
 from wcnn.card import untrained_card
-from wcnn.datasets import read_labelled_images
+from wcnn.data.datasets import read_labelled_images
 from wcnn.nn.checkpoint import read_checkpoint
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions, export_model
@@ -23,11 +23,11 @@ from wcnn_runtime import open_engine, predict
 from wcnn_training import TrainOptions
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cli import train
-from wcnn_training.cluster import Cluster
-from wcnn_training.learner import Learner
+from wcnn_training.distributed import World
 from wcnn_training.loading import load_batches
 from wcnn_training.recipes import new_settings, resumed_settings
 from wcnn_training.run_folder import RunFolder
+from wcnn_training.trainer import Trainer
 
 MODEL = "resnet18-cwcnn"
 
@@ -68,15 +68,15 @@ def torchrun(*arguments):
 
 
 def on_step(monkeypatch, number, action):
-    """Call ``action`` with the learner just before its step ``number``, counted from 1."""
-    step, count = Learner.step, iter(range(1, 10**6))
+    """Call ``action`` with the trainer just before its step ``number``, counted from 1."""
+    step, count = Trainer.step, iter(range(1, 10**6))
 
-    def wrapped(learner, *arguments):
+    def wrapped(trainer, *arguments):
         if next(count) == number:
-            action(learner)
-        return step(learner, *arguments)
+            action(trainer)
+        return step(trainer, *arguments)
 
-    monkeypatch.setattr(Learner, "step", wrapped)
+    monkeypatch.setattr(Trainer, "step", wrapped)
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +131,7 @@ def test_a_signal_saves_and_the_run_resumes_exactly(
 
 def test_a_worse_epoch_does_not_replace_the_best(colours, finished, tmp_path, monkeypatch):
     run = shutil.copytree(finished, tmp_path / "run")
-    monkeypatch.setattr(Learner, "score", lambda *_: torch.tensor([99.0, 0.0]))
+    monkeypatch.setattr(Trainer, "score", lambda *_: torch.tensor([99.0, 0.0]))
     succeeds(train, *flags(colours, run, "--epochs", 5, "--resume"))
     assert metrics(run)[-1]["val_top1"] == "0"
     assert (run / "model.safetensors").read_bytes() == (finished / "model.safetensors").read_bytes()
@@ -147,7 +147,7 @@ def test_a_timer_saves_inside_an_epoch(colours, tmp_path, monkeypatch):
 
 
 def test_a_loss_that_is_not_finite_leaves_the_good_checkpoint(colours, tmp_path, monkeypatch):
-    on_step(monkeypatch, 3, lambda learner: learner.model.fc.bias.data.fill_(torch.nan))
+    on_step(monkeypatch, 3, lambda trainer: trainer.model.fc.bias.data.fill_(torch.nan))
     fails(train, *flags(colours, tmp_path, "--epochs", 2, "--save-every", 0), saying="not finite")
     checkpoint, state = RunFolder(tmp_path).read_last()
     assert len(state.history) == 1
@@ -282,23 +282,23 @@ def test_two_processes_share_their_gradients(tmp_path):
     script = """if True:
         import torch, wcnn
         from wcnn_training.batches import Batch
-        from wcnn_training.cluster import join_cluster
-        from wcnn_training.learner import Learner
-        with join_cluster("cpu") as cluster:
-            learner = Learner(wcnn.create_model("resnet18-cwcnn", 2).card, cluster, None)
-            learner.step(Batch(torch.randn(2, 3, 8, 8), torch.tensor([cluster.rank] * 2)), 0.1)
-            mine = learner.model.fc.bias.tolist()
-            assert cluster.total(mine) == [2 * value for value in mine]
+        from wcnn_training.distributed import join_world
+        from wcnn_training.trainer import Trainer
+        with join_world("cpu") as world:
+            trainer = Trainer(wcnn.create_model("resnet18-cwcnn", 2).card, world, None)
+            trainer.step(Batch(torch.randn(2, 3, 8, 8), torch.tensor([world.rank] * 2)), 0.1)
+            mine = trainer.model.fc.bias.tolist()
+            assert world.all_reduce(mine) == [2 * value for value in mine]
     """
     (tmp_path / "step.py").write_text(script)
     torchrun(tmp_path / "step.py")
 
 
 def test_the_penalty_is_part_of_the_loss(monkeypatch):
-    learner = Learner(untrained_card(parse_name(MODEL, 2)), Cluster(torch.device("cpu")), None)
-    bias = learner.model.fc.bias
-    monkeypatch.setattr(learner.model, "penalty", lambda: 100 * bias.sum())
-    learner.step(Batch(torch.randn(2, 3, 16, 16), torch.tensor([0, 1])), rate=0.01)
+    trainer = Trainer(untrained_card(parse_name(MODEL, 2)), World(torch.device("cpu")), None)
+    bias = trainer.model.fc.bias
+    monkeypatch.setattr(trainer.model, "penalty", lambda: 100 * bias.sum())
+    trainer.step(Batch(torch.randn(2, 3, 16, 16), torch.tensor([0, 1])), rate=0.01)
     assert bias.tolist() == pytest.approx([-1, -1], abs=0.1)
 
 

@@ -13,12 +13,12 @@ from wcnn_convert.folder import ConversionFolder
 from wcnn_convert.held_out import CONVERTED, Comparison
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.outcome import Outcome
-from wcnn_convert.pictures import find_pictures
+from wcnn_convert.pairs import find_images
 from wcnn_convert.run import Run
 from wcnn_convert.source import load_source
 from wcnn_convert.state import State, fingerprint, new_settings, resumed_state
 from wcnn_runtime.report.terminal import print_table
-from wcnn_training.cluster import choose_device
+from wcnn_training.distributed import choose_device
 
 
 def convert(options: ConvertOptions) -> Outcome:
@@ -35,7 +35,7 @@ def convert(options: ConvertOptions) -> Outcome:
         return Outcome(checkpoint=_import_unchanged(options, folder))
     if options.images is None:
         raise WcnnError("give --images DIR to learn from, or --minutes 0 to import unchanged")
-    pictures = find_pictures(Path(options.images))
+    pictures = find_images(Path(options.images))
     source = load_source(options)
     state = State(
         settings=settings,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
 from wcnn.nn.resnet import ResNet
 from wcnn_convert.options import ConvertedStem
 
@@ -40,7 +40,7 @@ class Response:
     """Without the bias and the mean over classes, which no image changes or no answer needs."""
 
     @classmethod
-    def of(cls, model: Classifier, views: Tensor) -> "Response":
+    def of(cls, model: Network, views: Tensor) -> "Response":
         assert isinstance(model, ResNet)
         second = model.layer2(model.layer1(model.stem(views)))
         third = model.layer3(second)
@@ -78,7 +78,7 @@ def loss(student: Response, teacher: Response, recipe: Recipe) -> Tensor:
 class Student:
     """Stays in evaluation mode: batches of a few pairs would spoil batch norm's statistics."""
 
-    def __init__(self, model: Classifier, recipe: Recipe) -> None:
+    def __init__(self, model: Network, recipe: Recipe) -> None:
         self.model, self._recipe = model.eval(), recipe
         self._learning: dict[str, nn.Parameter] = {}
         for name, parameter in model.named_parameters():
@@ -94,10 +94,10 @@ class Student:
         boost = self._recipe.early_rate if name.startswith(_EARLY_LAYERS) else 1
         return boost * _RELATIVE_RATE * float(parameter.detach().square().mean().sqrt())
 
-    def step(self, views: Tensor, teacher: Response, pace: float) -> float:
-        """Learn at ``pace`` times the peak rates, and return the loss."""
+    def step(self, views: Tensor, teacher: Response, lr_scale: float) -> float:
+        """Learn at ``lr_scale`` times the peak rates, and return the loss."""
         for group in self._optimiser.param_groups:
-            group["lr"] = pace * group["peak"]
+            group["lr"] = lr_scale * group["peak"]
         value = loss(Response.of(self.model, views), teacher, self._recipe)
         self._optimiser.zero_grad()
         value.backward()

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from wcnn.errors import WcnnError
-from wcnn.files import check_output
+from wcnn.io.files import check_output
 from wcnn.nn.checkpoint import read_checkpoint
 from wcnn_convert.state import STATE_KEY
 from wcnn_training.run_folder import RunFolder

@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from wcnn.datasets import Indices
-from wcnn.images import load_image
-from wcnn.nn.classifier import Classifier
+from wcnn.data.datasets import Indices
+from wcnn.data.images import load_image
+from wcnn.nn.network import Network
 from wcnn_runtime.intervals import Estimate, StreamingMeans, clear_sign, from_replicates, rate
-from wcnn_runtime.metrics import flip_rates
+from wcnn_runtime.quality.metrics import flip_rates
+from wcnn_runtime.quality.views import ViewPlan, shifted_windows, usual_max_shift
 from wcnn_runtime.report.tables import Table, interval
 from wcnn_runtime.results import Verdict, steadiness_verdict
-from wcnn_runtime.views import ViewPlan, shifted_windows, usual_max_shift
 
 SOURCE, CONVERTED, CONTROL = "source", "converted", "control"
 
 
 @torch.no_grad()
-def answers_to(model: Classifier, path: Path) -> list[int]:
+def answers_to(model: Network, path: Path) -> list[int]:
     """The class of each of the picture's windows, as in ``wcnn-bench --quick``."""
     preprocessing = model.card.preprocessing
     plan = ViewPlan(usual_max_shift(min(preprocessing.size)), ten_crop=False, quick=True)

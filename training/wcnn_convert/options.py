@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from wcnn.files import StrPath
+from wcnn.io.files import StrPath
 
 ConvertedStem = Literal["cnn", "cwcnn"]
 

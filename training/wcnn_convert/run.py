@@ -15,15 +15,15 @@ from torch import Tensor
 
 from wcnn.card import ConversionInfo
 from wcnn.console import progress, say
+from wcnn.data.folders import canonical
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.folders import canonical
 from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint, write_checkpoint
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
 from wcnn_convert.distillation import RECIPES, Response, Student
 from wcnn_convert.folder import ConversionFolder
 from wcnn_convert.held_out import CONTROL, CONVERTED, SOURCE, answers_to
 from wcnn_convert.options import ConvertOptions
-from wcnn_convert.pictures import LEAST_IMAGES, PairReader, Pairs, Pictures
+from wcnn_convert.pairs import LEAST_IMAGES, PairReader, Pairs, UnlabelledImages
 from wcnn_convert.state import STATE_KEY, State
 from wcnn_convert.surgery import converted
 from wcnn_training.loading import load_batches
@@ -44,14 +44,14 @@ _CONTROL_PREFIX = f"{TRAINING_PREFIX}weights/{CONTROL}/"
 
 @dataclass
 class Run:
-    source: Classifier
-    pictures: Pictures
+    source: Network
+    pictures: UnlabelledImages
     state: State
     folder: ConversionFolder
     device: torch.device
     options: ConvertOptions
     started: float
-    """When this sitting began, by ``time.monotonic``."""
+    """When this process began, by ``time.monotonic``."""
     stop: threading.Event
     students: dict[str, Student] = field(default_factory=dict)
 
@@ -66,7 +66,7 @@ class Run:
         )
 
     def finish(self, last: Checkpoint | None) -> None:
-        self._enrol(last)
+        self._create_students(last)
         state = self.state
         say(
             f"Converting {self.source.card.source} to {self.students[CONVERTED].model.spec.name} "
@@ -89,7 +89,7 @@ class Run:
         skipped = f", and skipped {len(state.skipped)} damaged images" if state.skipped else ""
         say(f"Took {state.steps} steps in {state.seconds / 60:.1f} minutes{skipped}.")
 
-    def _enrol(self, last: Checkpoint | None) -> None:
+    def _create_students(self, last: Checkpoint | None) -> None:
         settings = self.state.settings
         sampler = replace(self._reader, pairs=_SAMPLE_PAIRS)
         models = {CONVERTED: converted(self.source, settings.stem, lambda: self._views(sampler[0]))}
@@ -161,9 +161,9 @@ class Run:
                 )
                 with torch.no_grad():
                     teacher = Response.of(self.source, views)
-                pace = min(1, (state.steps + 1) / _WARM_UP_STEPS) * (end - now) / (end - start)
+                lr_scale = min(1, (state.steps + 1) / _WARM_UP_STEPS) * (end - now) / (end - start)
                 for student in self.students.values():
-                    if not math.isfinite(student.step(views, teacher, pace)):
+                    if not math.isfinite(student.step(views, teacher, lr_scale)):
                         raise self._diverged()
                 state.steps += 1
                 self._at_safe_point()

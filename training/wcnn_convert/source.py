@@ -8,11 +8,11 @@ import msgspec
 
 from wcnn.card import ModelCard, Preprocessing
 from wcnn.console import say
+from wcnn.data.folders import canonical
 from wcnn.errors import WcnnError
-from wcnn.files import require_file
-from wcnn.folders import canonical
+from wcnn.io.files import require_file
 from wcnn.nn.checkpoint import has_card, load
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
 from wcnn_convert import timm_hub
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.state_dicts import BACKBONES, SUPPORTED, read_state_dict, resnet_from
@@ -22,10 +22,10 @@ _FILE_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".onnx
 _TORCHVISION = Preprocessing(crop_fraction=0.875)
 _IMAGENET_CLASSES = 1000
 
-_Found = tuple[Classifier, Preprocessing | None, tuple[str, ...] | None]
+_Found = tuple[Network, Preprocessing | None, tuple[str, ...] | None]
 
 
-def load_source(options: ConvertOptions) -> Classifier:
+def load_source(options: ConvertOptions) -> Network:
     """A stock ResNet on the CPU, in evaluation mode, with its ``.card``."""
     source = str(options.source)
     repository = _repository(source)

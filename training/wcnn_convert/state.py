@@ -6,11 +6,11 @@ from typing import get_args
 
 import msgspec
 
-from wcnn import versioned
 from wcnn.errors import WcnnError
+from wcnn.io import versioned
 from wcnn.limits import check_seed
 from wcnn.nn.checkpoint import Checkpoint
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
 from wcnn_convert.held_out import CONVERTED
 from wcnn_convert.options import ConvertedStem, ConvertOptions
 
@@ -35,7 +35,7 @@ class State(msgspec.Struct, kw_only=True):
     source_fingerprint: str
     images_fingerprint: str
     seconds: float = 0.0
-    """Of the budget, in all sittings."""
+    """Of the budget, in all processes."""
     learning_window: tuple[float, float] = (0, 0)
     """When learning starts and ends, on the scale of ``seconds``."""
     steps: int = 0
@@ -61,7 +61,7 @@ def _given(options: ConvertOptions) -> dict[str, object]:
     return {field: value for field, value in values.items() if value is not None}
 
 
-def fingerprint(source: Classifier) -> str:
+def fingerprint(source: Network) -> str:
     # Named fields, so that a later release's longer card gives the same digest.
     card, given = source.card, source.card.preprocessing
     described = [card.classes, given.size, given.crop_fraction, given.mean, given.std]

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from wcnn.errors import WcnnError
-from wcnn.file_kinds import describe, file_kind
-from wcnn.nn.classifier import Classifier
+from wcnn.io.file_kinds import describe, file_kind
 from wcnn.nn.models import build_model
+from wcnn.nn.network import Network
 from wcnn.spec import Backbone, parse_name
 
 BACKBONES: tuple[Backbone, ...] = ("resnet18", "resnet34", "resnet50")
@@ -46,7 +46,7 @@ def read_state_dict(path: Path) -> dict[str, Tensor]:
     return {str(name): value for name, value in items if isinstance(value, Tensor)}
 
 
-def resnet_from(weights: dict[str, Tensor], source: object) -> Classifier:
+def resnet_from(weights: dict[str, Tensor], source: object) -> Network:
     """The stock network that ``weights`` fit exactly, in single precision."""
     prefixes = [name.removesuffix(_LANDMARK) for name in weights if name.endswith(_LANDMARK)]
     if len(prefixes) != 1:

@@ -7,16 +7,16 @@ import msgspec
 import torch
 from torch import Tensor
 
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod
 from wcnn.nn.models import build_model
 from wcnn.nn.modulus import BatchNorm0, modulus
+from wcnn.nn.network import Network
 from wcnn_convert.options import ConvertedStem
 
 _FLAT = 1e-4
 
 
-def converted(source: Classifier, stem: ConvertedStem, sample: Callable[[], Tensor]) -> Classifier:
+def converted(source: Network, stem: ConvertedStem, sample: Callable[[], Tensor]) -> Network:
     """``source`` with blurred shortcuts, and in a ℂWCNN a modulus fitted on a sample of images."""
     spec = msgspec.structs.replace(source.spec, stem=stem, downsampling="shortcutblur")
     model = build_model(spec).eval()
@@ -31,7 +31,7 @@ def converted(source: Classifier, stem: ConvertedStem, sample: Callable[[], Tens
 
 
 @torch.no_grad()
-def _fit_packets(gabor: CMod, source: Classifier, sample: Tensor) -> list[int]:
+def _fit_packets(gabor: CMod, source: Network, sample: Tensor) -> list[int]:
     """Fit each Gabor channel to the trained channel that it imitates best, and return those."""
     block, norm = gabor.block, gabor.norm
     assert isinstance(norm, BatchNorm0)

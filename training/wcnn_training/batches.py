@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from wcnn.card import Preprocessing
-from wcnn.datasets import Indices, LabelledImages
+from wcnn.data.datasets import Indices, LabelledImages
+from wcnn.data.images import load_image
+from wcnn.data.transforms import RESAMPLING, Pixels, centre_crop, normalise
 from wcnn.errors import BadImageError
-from wcnn.images import load_image
-from wcnn.transforms import RESAMPLING, Pixels, centre_crop, normalise
 
 _CROP_AREA = (0.08, 1.0)
 _CROP_ASPECT = 4 / 3

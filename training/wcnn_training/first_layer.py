@@ -1,4 +1,4 @@
-"""Pictures of a network's first layer: kernels, spectra and the feature mix."""
+"""UnlabelledImages of a network's first layer: kernels, spectra and the feature mix."""
 
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 from torch import nn
 
 from wcnn.errors import WcnnError
-from wcnn.files import atomic_path
-from wcnn.filters import Complex, Real
-from wcnn.nn.classifier import Classifier
+from wcnn.io.files import atomic_path
 from wcnn.nn.gabor import CMod, RMax
+from wcnn.nn.network import Network
 from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.wavelets.filters import Complex, Real
 
 _COLUMNS = 8
 _SPECTRUM_SIDE = 64
 _SINGLE_PACKET_SHARE = 0.95
 
 
-def _block(model: Classifier) -> WaveletBlock | None:
+def _block(model: Network) -> WaveletBlock | None:
     return model.gabor.block if isinstance(model.gabor, CMod | RMax) else None
 
 
@@ -29,7 +29,7 @@ def _mix(block: WaveletBlock) -> Real:
     return (block.mix * block.mask).detach().double().numpy()
 
 
-def free_kernels(model: Classifier) -> Real:
+def free_kernels(model: Network) -> Real:
     conv = next(module for module in model.modules() if isinstance(module, nn.Conv2d))
     return conv.weight.detach().double().numpy()
 
@@ -40,7 +40,7 @@ def gabor_kernels(block: WaveletBlock) -> Complex:
     return np.einsum("kc,kp,pyx->kcyx", colour, _mix(block), block.packets.kernels(), optimize=True)
 
 
-def summary(model: Classifier) -> list[str]:
+def summary(model: Network) -> list[str]:
     block = _block(model)
     heading = f"{model.spec.name}: {len(free_kernels(model))} free channels"
     if block is None:
@@ -65,7 +65,7 @@ def summary(model: Classifier) -> list[str]:
     ]
 
 
-def draw(model: Classifier, path: Path) -> None:
+def draw(model: Network, path: Path) -> None:
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "svg", "pdf"):
         raise WcnnError(f"{path}: the name must end in .png, .svg or .pdf")

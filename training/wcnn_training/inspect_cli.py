@@ -6,7 +6,7 @@ import click
 
 import wcnn
 from wcnn.console import Command, say
-from wcnn.files import check_output
+from wcnn.io.files import check_output
 
 
 @click.command(cls=Command)

@@ -14,31 +14,31 @@ import torch
 
 from wcnn.card import ModelCard, TrainingInfo
 from wcnn.console import progress, say
-from wcnn.datasets import Indices
+from wcnn.data.datasets import Indices
 from wcnn.errors import BadImageError, WcnnError
 from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import write_checkpoint
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
-from wcnn_training.cluster import Cluster, join_cluster, peer_failure
-from wcnn_training.learner import Learner
+from wcnn_training.distributed import World, join_world, peer_failure
+from wcnn_training.job import Job, prepare_job
 from wcnn_training.loading import load_batches
 from wcnn_training.options import TrainOptions
-from wcnn_training.plan import Plan, make_plan
 from wcnn_training.run_folder import EpochMetrics, EpochProgress, RunFolder
+from wcnn_training.trainer import Trainer
 
 
 def train(options: TrainOptions) -> Path:
     """Train, or go on training, and return the path of the best epoch's checkpoint."""
     folder = RunFolder(Path(options.out))
-    with join_cluster(options.device) as cluster, ExitStack() as stack:
-        plan = make_plan(options, folder, cluster)
-        cluster.total([0])  # all have looked at the folder before the leader writes to it
-        with cluster.together():
-            if cluster.is_leader:
+    with join_world(options.device) as world, ExitStack() as stack:
+        job = prepare_job(options, folder, world)
+        world.all_reduce([0])  # all have looked at the folder before the main process writes to it
+        with world.together():
+            if world.is_main:
                 stack.enter_context(folder.locked())
                 if not options.resume:
                     folder.check_unused()
-        _Run(options, plan, folder, cluster, stack.enter_context(stop_requests())).finish()
+        _Run(options, job, folder, world, stack.enter_context(stop_requests())).finish()
     return folder.best
 
 
@@ -46,18 +46,18 @@ class _Run:
     def __init__(
         self,
         options: TrainOptions,
-        plan: Plan,
+        job: Job,
         folder: RunFolder,
-        cluster: Cluster,
+        world: World,
         stop: threading.Event,
     ) -> None:
-        self.options, self.plan, self.folder = options, plan, folder
-        self.cluster, self.stop = cluster, stop
-        self.state, self.settings = plan.state, plan.state.settings
+        self.options, self.job, self.folder = options, job, folder
+        self.world, self.stop = world, stop
+        self.state, self.settings = job.state, job.state.settings
         torch.manual_seed(self.settings.seed)
-        self.learner = Learner(plan.card, cluster, plan.checkpoint, plan.pretrained)
+        self.trainer = Trainer(job.card, world, job.checkpoint, job.pretrained)
         if self.state.loss_scaler:
-            self.learner.scaler.load_state_dict(self.state.loss_scaler)
+            self.trainer.scaler.load_state_dict(self.state.loss_scaler)
         self.saved_at = time.monotonic()
 
     def finish(self) -> None:
@@ -66,7 +66,7 @@ class _Run:
         per_epoch = len(self._batches(0))
         done = len(self.state.history) * per_epoch + self.state.progress.steps
         total = self.settings.epochs * per_epoch
-        with progress("Training", total, done=done, show=self.cluster.is_leader) as advance:
+        with progress("Training", total, done=done, show=self.world.is_main) as advance:
             for epoch in range(len(self.state.history), self.settings.epochs):
                 self._learn(epoch, advance)
                 self._close_epoch(epoch)
@@ -76,39 +76,39 @@ class _Run:
         )
 
     def _announce(self) -> None:
-        train, val = self.plan.train.images, self.plan.val.images
+        train, val = self.job.train.images, self.job.val.images
         source = "held out from it" if val.folder == train.folder else f"from {val.folder}"
-        devices = f"{self.cluster.size} × {self.cluster.device.type}"
-        skipped = f", {self.plan.skipped} skipped" if self.plan.skipped else ""
+        devices = f"{self.world.size} × {self.world.device.type}"
+        skipped = f", {self.job.skipped} skipped" if self.job.skipped else ""
         self._say(
-            f"Training {self.plan.card.spec.name} on {devices} with the {self.settings.recipe} "
+            f"Training {self.job.card.spec.name} on {devices} with the {self.settings.recipe} "
             f"recipe at {self.settings.image_size} px: "
             f"{len(train)} images from {train.folder}, {len(val)} for validation {source}{skipped}."
         )
-        classes = self.plan.card.classes
+        classes = self.job.card.classes
         self._say(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
         if val.labels_are_positions(classes):
             self._say(f"{val.label_file} gives classes as numbers: read as positions from 0.")
-        if self.plan.pretrained is not None:
-            self._say(f"Starting from {self.plan.pretrained.path}.")
-        if self.plan.checkpoint is not None:
+        if self.job.pretrained is not None:
+            self._say(f"Starting from {self.job.pretrained.path}.")
+        if self.job.checkpoint is not None:
             epochs, steps = len(self.state.history), self.state.progress.steps
             self._say(f"Resuming after {epochs} epochs and {steps} steps.")
 
     def _batches(self, epoch: int) -> list[Indices]:
-        count, settings = len(self.plan.train.images), self.settings
-        return epoch_batches(count, settings.batch_size, settings.seed, epoch, self.cluster.size)
+        count, settings = len(self.job.train.images), self.settings
+        return epoch_batches(count, settings.batch_size, settings.seed, epoch, self.world.size)
 
     def _load(
         self, reader: BatchReader, batches: list[Indices]
     ) -> AbstractContextManager[Iterator[Batch | BadImageError]]:
-        return load_batches(reader, batches, self.cluster.device, self.options.workers)
+        return load_batches(reader, batches, self.world.device, self.options.workers)
 
     def _learn(self, epoch: int, advance: Callable[[int], None]) -> None:
-        cluster, sums = self.cluster, self.state.progress
+        world, sums = self.world, self.state.progress
         batches = self._batches(epoch)[sums.steps :]
-        shares = [batch[cluster.rank :: cluster.size] for batch in batches]
-        reader = replace(self.plan.train, augment_seed=(self.settings.seed, epoch))
+        shares = [batch[world.rank :: world.size] for batch in batches]
+        reader = replace(self.job.train, augment_seed=(self.settings.seed, epoch))
         clock = time.monotonic()
         with self._load(reader, shares) as stream:
             for whole, batch in zip(batches, stream, strict=True):
@@ -118,13 +118,15 @@ class _Run:
                 advance(1)
 
     def _step(self, epoch: int, share: Batch, batch_size: int) -> None:
-        cluster, sums = self.cluster, self.state.progress
+        world, sums = self.world, self.state.progress
         # Dropout draws from this, so no generator state has to be saved.
-        key = [self.settings.seed, epoch, sums.steps, 1 + cluster.rank]
+        key = [self.settings.seed, epoch, sums.steps, 1 + world.rank]
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         # Gradients are averaged over processes, whose shares of a batch may differ by one.
-        weight = len(share.targets) * cluster.size / batch_size
-        loss, correct = cluster.total(self.learner.step(share, self.settings.rate(epoch), weight))
+        weight = len(share.targets) * world.size / batch_size
+        loss, correct = world.all_reduce(
+            self.trainer.step(share, self.settings.rate(epoch), weight)
+        )
         if not math.isfinite(loss):
             raise self._diverged("the loss is")
         sums.steps += 1
@@ -135,7 +137,7 @@ class _Run:
     def _agree_to_go_on(self, batch: Batch | BadImageError) -> Batch:
         """Before each step, all processes decide as one whether to save and whether to stop."""
         is_due = time.monotonic() - self.saved_at >= self.options.save_every
-        failed, stop, due = self.cluster.total(
+        failed, stop, due = self.world.all_reduce(
             [isinstance(batch, BadImageError), self.stop.is_set(), is_due]
         )
         if failed or stop or due:
@@ -150,22 +152,22 @@ class _Run:
 
     def _validate(self) -> tuple[float, float, int]:
         """The summed loss, the correct answers and the images seen, over all processes."""
-        cluster, size = self.cluster, max(1, self.settings.batch_size // self.cluster.size)
-        cluster.share_statistics(self.learner.model)
-        mine = np.arange(cluster.rank, len(self.plan.val.images), cluster.size)
+        world, size = self.world, max(1, self.settings.batch_size // self.world.size)
+        world.share_statistics(self.trainer.model)
+        mine = np.arange(world.rank, len(self.job.val.images), world.size)
         batches = [mine[start : start + size] for start in range(0, len(mine), size)]
         scores, seen, error = np.zeros(2), 0, None
-        with self._load(self.plan.val, batches) as stream:
+        with self._load(self.job.val, batches) as stream:
             for batch in stream:
                 if isinstance(batch, BadImageError):
                     error = batch
                     break
                 if self.stop.is_set():
                     break
-                scores += self.learner.score(batch).tolist()
+                scores += self.trainer.score(batch).tolist()
                 seen += len(batch.targets)
-        loss, correct, images, failed = cluster.total([*scores, seen, error is not None])
-        if images < len(self.plan.val.images):
+        loss, correct, images, failed = world.all_reduce([*scores, seen, error is not None])
+        if images < len(self.job.val.images):
             self._save()
             raise error or (peer_failure() if failed else self._stopped())
         return loss, correct, int(images)
@@ -185,7 +187,7 @@ class _Run:
             val_top1=correct / images,
             train_images=sums.images,
             val_images=images,
-            skipped_images=self.plan.skipped,
+            skipped_images=self.job.skipped,
             seconds=round(sums.seconds + time.monotonic() - started, 1),
         )
         self.state.history.append(row)
@@ -197,17 +199,17 @@ class _Run:
         )
 
     def _save(self, *, as_best: bool = False) -> None:
-        with self.cluster.together():
-            if self.cluster.is_leader:
-                if not self.learner.is_finite():
+        with self.world.together():
+            if self.world.is_main:
+                if not self.trainer.is_finite():
                     raise self._diverged("the weights are")
-                self.state.loss_scaler = self.learner.scaler.state_dict()
+                self.state.loss_scaler = self.trainer.scaler.state_dict()
                 # The best model goes first: a kill in between only repeats this epoch's end.
                 if as_best:
                     write_checkpoint(
-                        self.folder.best, self._card(), self.learner.model.state_dict()
+                        self.folder.best, self._card(), self.trainer.model.state_dict()
                     )
-                self.folder.write_last(self._card(), self.learner.tensors(), self.state)
+                self.folder.write_last(self._card(), self.trainer.tensors(), self.state)
         self.saved_at = time.monotonic()
 
     def _card(self) -> ModelCard:
@@ -217,11 +219,11 @@ class _Run:
             seed=self.settings.seed,
             epoch=len(history),
             epochs=self.settings.epochs,
-            images=len(self.plan.train.images),
+            images=len(self.job.train.images),
             val_top1=history[-1].val_top1 if history and not self.state.progress.steps else None,
         )
-        untrained = not (self.state.epochs_begun or self.plan.card.source)
-        return msgspec.structs.replace(self.plan.card, training=info, untrained=untrained)
+        untrained = not (self.state.epochs_begun or self.job.card.source)
+        return msgspec.structs.replace(self.job.card, training=info, untrained=untrained)
 
     def _diverged(self, subject: str) -> WcnnError:
         return WcnnError(
@@ -233,5 +235,5 @@ class _Run:
         return WcnnError(f"stopped on a signal and saved {self.folder.last}; go on with --resume")
 
     def _say(self, message: str) -> None:
-        if self.cluster.is_leader:
+        if self.world.is_main:
             say(message)

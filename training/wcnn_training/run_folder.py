@@ -10,10 +10,10 @@ import filelock
 import msgspec
 from torch import Tensor
 
-from wcnn import versioned
 from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
-from wcnn.files import check_output, remove_partial_writes, write_atomic
+from wcnn.io import versioned
+from wcnn.io.files import check_output, remove_partial_writes, write_atomic
 from wcnn.nn.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from wcnn_training.recipes import Settings
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wcnn.console import progress, say
-from wcnn.datasets import LabelledImages, find_splits, read_labelled_images, split_name
+from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
+from wcnn.data.folders import canonical, loose_images
+from wcnn.data.images import load_image
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.folders import canonical, loose_images
-from wcnn.images import load_image
-from wcnn_training.cluster import Cluster
+from wcnn_training.distributed import World
 
 # Every seed holds out the same images, so that runs can be compared.
 _HOLD_OUT_SEED = 0
@@ -49,7 +49,7 @@ class Splits:
         return self.train.subset(rest), self.train.subset(chosen)
 
 
-def read_splits(data: Path, label_file: Path | None, cluster: Cluster) -> Splits:
+def read_splits(data: Path, label_file: Path | None, world: World) -> Splits:
     """``data`` is a root with ``train/``, or a folder of class folders. ``test/`` is never read."""
     folders = find_splits(data)
     if "train" not in folders:
@@ -65,7 +65,7 @@ def read_splits(data: Path, label_file: Path | None, cluster: Cluster) -> Splits
         )
     train = read_labelled_images(folders["train"], None if has_val else label_file)
     val = read_labelled_images(folders["val"], label_file) if has_val else None
-    if cluster.is_leader and split_name(folders["train"]) in ("val", "test"):
+    if world.is_main and split_name(folders["train"]) in ("val", "test"):
         say(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
 
     classes = train.class_names()
@@ -74,10 +74,10 @@ def read_splits(data: Path, label_file: Path | None, cluster: Cluster) -> Splits
     return Splits(train, val, classes)
 
 
-def readable(images: LabelledImages, cluster: Cluster) -> LabelledImages:
+def readable(images: LabelledImages, world: World) -> LabelledImages:
     is_bad = [0.0] * len(images)
-    mine = range(cluster.rank, len(images), cluster.size)
-    with progress("Checking images", len(mine), show=cluster.is_leader) as advance:
+    mine = range(world.rank, len(images), world.size)
+    with progress("Checking images", len(mine), show=world.is_main) as advance:
         for index in mine:
             try:
                 load_image(images.path(index))
@@ -85,7 +85,7 @@ def readable(images: LabelledImages, cluster: Cluster) -> LabelledImages:
                 say(f"Skipped {error}")
                 is_bad[index] = 1
             advance(1)
-    kept = images.subset(index for index, bad in enumerate(cluster.total(is_bad)) if not bad)
+    kept = images.subset(index for index, bad in enumerate(world.all_reduce(is_bad)) if not bad)
     if not kept:
         raise WcnnError(f"{images.folder}: none of its images can be read")
     return kept

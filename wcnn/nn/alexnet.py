@@ -3,22 +3,22 @@
 from torch import Tensor, nn
 
 from wcnn.nn.blur import low_pass, max_pool
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
 from wcnn.nn.modulus import Bias
+from wcnn.nn.network import Network
 from wcnn.nn.wavelet_block import WaveletBlock
-from wcnn.packets import ALEXNET_PACKETS
 from wcnn.spec import ModelSpec, Pooling
+from wcnn.wavelets.packets import ALEXNET_PACKETS
 
 _STEM_CHANNELS = 64
 _GABOR_CHANNELS = len(ALEXNET_PACKETS.channel_groups)
 _STEM_LAYERS = 3
 # The pixels that one output needs: 11 taps less the padding, and two more steps of 4 once pooled.
-_CONV_REACH = 7
-_POOLED_REACH = 15
+_CONV_FIELD = 7
+_POOLED_FIELD = 15
 
 
-class AlexNet(Classifier):
+class AlexNet(Network):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         free = _STEM_CHANNELS if spec.stem == "cnn" else _STEM_CHANNELS - _GABOR_CHANNELS
@@ -78,7 +78,7 @@ def _gabor_channels(spec: ModelSpec) -> CMod | RMax | None:
     block = WaveletBlock(
         ALEXNET_PACKETS,
         stride=8 if analytic else _first_stride(spec.gabor_pooling),
-        reach=_POOLED_REACH if analytic else _CONV_REACH,
+        min_side=_POOLED_FIELD if analytic else _CONV_FIELD,
         analytic=analytic,
         colour_mix=spec.colour_mix,
     )

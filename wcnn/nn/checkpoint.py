@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from wcnn.card import CARD_KEY, ModelCard, Preprocessing, decode_card, encode_card
 from wcnn.errors import WcnnError, brief
-from wcnn.file_kinds import describe, file_kind
-from wcnn.files import StrPath, require_file, write_atomic
-from wcnn.nn.classifier import Classifier
+from wcnn.io.file_kinds import describe, file_kind
+from wcnn.io.files import StrPath, require_file, write_atomic
 from wcnn.nn.models import build_model, unwrapped
+from wcnn.nn.network import Network
 
 # Tensors that only training reads. No parameter name has a slash.
 TRAINING_PREFIX = "training/"
@@ -27,7 +27,7 @@ class Checkpoint:
     tensors: dict[str, Tensor]
     metadata: dict[str, str]
 
-    def restore(self, model: Classifier) -> None:
+    def restore(self, model: Network) -> None:
         weights = {k: v for k, v in self.tensors.items() if not k.startswith(TRAINING_PREFIX)}
         try:
             model.load_state_dict(weights)
@@ -84,7 +84,7 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
     return Checkpoint(file, card, tensors, metadata)
 
 
-def load(path: StrPath) -> Classifier:
+def load(path: StrPath) -> Network:
     """The network in a checkpoint, on the CPU and in evaluation mode, with its ``.card``."""
     checkpoint = read_checkpoint(path)
     with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream

@@ -4,20 +4,20 @@ from torch import nn
 
 from wcnn.errors import WcnnError
 from wcnn.nn.alexnet import AlexNet
-from wcnn.nn.classifier import Classifier
+from wcnn.nn.network import Network
 from wcnn.nn.resnet import ResNet
 from wcnn.spec import ColourMix, ModelSpec, parse_name
 
 _WRAPPERS = ("OptimizedModule", "DistributedDataParallel", "DataParallel")
 
 
-def build_model(spec: ModelSpec) -> Classifier:
+def build_model(spec: ModelSpec) -> Network:
     return AlexNet(spec) if spec.backbone == "alexnet" else ResNet(spec)
 
 
-def unwrapped(model: nn.Module) -> Classifier:
+def unwrapped(model: nn.Module) -> Network:
     """The network inside the wrappers of ``torch.compile`` and DistributedDataParallel."""
-    while not isinstance(model, Classifier):
+    while not isinstance(model, Network):
         children = list(model.children())
         if len(children) != 1 or type(model).__name__ not in _WRAPPERS:
             raise WcnnError(f"a {type(model).__name__} is not a model from wcnn.create_model")
@@ -27,7 +27,7 @@ def unwrapped(model: nn.Module) -> Classifier:
 
 def create_model(
     name: str, num_classes: int = 1000, *, blur_size: int = 3, colour_mix: ColourMix = "shared"
-) -> Classifier:
+) -> Network:
     """A freshly initialised ``torch.nn.Module`` from normalised N×3×H×W images to logits.
 
     Args:

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from wcnn.nn.blur import LearnedBlur, low_pass, max_pool
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
 from wcnn.nn.modulus import BatchNorm0
+from wcnn.nn.network import Network
 from wcnn.nn.small_maps import Conv3x3
 from wcnn.nn.wavelet_block import WaveletBlock
-from wcnn.packets import RESNET_PACKETS
 from wcnn.spec import ModelSpec, Pooling
+from wcnn.wavelets.packets import RESNET_PACKETS
 
 _STEM_CHANNELS = 64
 _GABOR_CHANNELS = len(RESNET_PACKETS.channel_groups)
@@ -86,7 +86,7 @@ _LAYOUTS: dict[str, tuple[type[_Block], tuple[int, int, int, int]]] = {
 }
 
 
-class ResNet(Classifier):
+class ResNet(Network):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         free = _STEM_CHANNELS if spec.stem == "cnn" else _STEM_CHANNELS - _GABOR_CHANNELS
@@ -126,7 +126,7 @@ def _gabor_channels(spec: ModelSpec) -> CMod | RMax | None:
     block = WaveletBlock(
         RESNET_PACKETS,
         stride=4 if analytic else 2,
-        reach=1,
+        min_side=1,
         analytic=analytic,
         colour_mix=spec.colour_mix,
     )

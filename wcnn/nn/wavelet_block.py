@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from wcnn.packets import PacketSet
 from wcnn.spec import ColourMix
+from wcnn.wavelets.packets import PacketSet
 
 
 class WaveletBlock(nn.Module):
@@ -15,7 +15,7 @@ class WaveletBlock(nn.Module):
     Packets are separable and share a few vertical filters. So the block runs those once, and
     composes the rest into one horizontal kernel on each call.
 
-    A side of n pixels gives ``(n − reach) // stride + 1`` samples. The output holds Re z and,
+    A side of n pixels gives ``(n − min_side) // stride + 1`` samples. The output holds Re z and,
     when ``analytic``, Im z in as many further channels.
     """
 
@@ -29,7 +29,7 @@ class WaveletBlock(nn.Module):
         packets: PacketSet,
         *,
         stride: int,
-        reach: int,
+        min_side: int,
         analytic: bool,
         colour_mix: ColourMix = "shared",
     ) -> None:
@@ -39,9 +39,9 @@ class WaveletBlock(nn.Module):
         self.stride = stride
         self.analytic = analytic
         self.channels = len(packets.channel_groups)
-        self.reach = reach
+        self.min_side = min_side
         lead = packets.lead - packets.trim
-        self.padding = (lead, bank.shape[1] - lead - reach)
+        self.padding = (lead, bank.shape[1] - lead - min_side)
 
         rows = packets.coefficients() @ bank
         constants = {

@@ -8,12 +8,12 @@ import click
 
 from wcnn.console import Command, parse_counts, say
 from wcnn.errors import WcnnError
-from wcnn.file_kinds import file_kind
-from wcnn.files import check_output, require_file
+from wcnn.io.file_kinds import file_kind
+from wcnn.io.files import check_output, require_file
 from wcnn_runtime.benchmarking import BenchOptions, benchmark
 from wcnn_runtime.cli.options import PATH, engine_options
 from wcnn_runtime.engines.sidecar import sidecar_path
-from wcnn_runtime.gates import failed_gates
+from wcnn_runtime.report.gates import failed_gates
 from wcnn_runtime.report.page import write_report
 from wcnn_runtime.report.terminal import print_results
 from wcnn_runtime.results import Results, load_results, save_results

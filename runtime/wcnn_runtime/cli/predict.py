@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from wcnn.console import Command, printable, say
-from wcnn.files import check_output
+from wcnn.io.files import check_output
 from wcnn_runtime import prediction
 from wcnn_runtime.cli.options import PATH, engine_options
 from wcnn_runtime.engines.opening import check_input_size_flag, open_engine

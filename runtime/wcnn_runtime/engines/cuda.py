@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from wcnn.console import install_hint
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
-from wcnn.transforms import Floats
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wcnn.card import CARD_KEY, decode_card
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError, brief
 from wcnn.limits import check_input_size
-from wcnn.transforms import Floats
 from wcnn_runtime.engines.cuda import Stream
 from wcnn_runtime.engines.onnx_session import (
     CPU,

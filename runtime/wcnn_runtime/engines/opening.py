@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from wcnn.console import say
 from wcnn.errors import WcnnError
-from wcnn.file_kinds import describe, file_kind
-from wcnn.files import StrPath, require_file
+from wcnn.io.file_kinds import describe, file_kind
+from wcnn.io.files import StrPath, require_file
 from wcnn_runtime.engines.cuda import find_gpu, require_gpu
 from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH, OnnxEngine
 from wcnn_runtime.engines.onnx_session import CPU, CUDA, TENSORRT, onnxruntime

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from wcnn.card import ModelCard
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
-from wcnn.transforms import Floats
 
 Device = Literal["auto", "cpu", "cuda"]
 GpuProvider = Literal["cuda", "tensorrt"]

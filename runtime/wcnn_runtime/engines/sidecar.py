@@ -8,13 +8,13 @@ from pathlib import Path
 
 import msgspec
 
-from wcnn import versioned
 from wcnn.card import CARD_FORMAT, CARD_VERSION, ModelCard
 from wcnn.errors import WcnnError
-from wcnn.files import read_text
+from wcnn.io import versioned
+from wcnn.io.files import read_text
 from wcnn.limits import MAX_CARD_BYTES
+from wcnn_runtime.cost.graph_counts import GraphCounts
 from wcnn_runtime.engines.tensorrt_library import PRODUCT_NAMES, Flavour
-from wcnn_runtime.graph_counts import GraphCounts
 
 SIDECAR_FORMAT = "wcnn-engine"
 SIDECAR_VERSION = 1

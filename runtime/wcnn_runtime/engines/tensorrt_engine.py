@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
-from wcnn.transforms import Floats
 from wcnn_runtime.engines.cuda import Stream, require_gpu
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Timing, closed_error, fitted_batches
 from wcnn_runtime.engines.sidecar import Sidecar

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Sequence
 from importlib.resources import files
 
-from wcnn.files import StrPath, write_atomic
+from wcnn.io.files import StrPath, write_atomic
 from wcnn_runtime.report.tables import conditions, detail_tables, findings, main_table
 from wcnn_runtime.results import Results
 
@@ -28,10 +28,13 @@ def _section(results: Results) -> dict[str, object]:
     qualities = [model.quality for model in results.models if model.quality]
     drawn = [("Latency against batch size", charts.latency_chart(results.models))]
     if qualities and results.data:
-        reach = results.data.max_shift_px
+        max_shift = results.data.max_shift_px
         drawn = [
             *(
-                (f"KL against {d} shift: lower is steadier", charts.kl_chart(qualities, d, reach))
+                (
+                    f"KL against {d} shift: lower is steadier",
+                    charts.kl_chart(qualities, d, max_shift),
+                )
                 for d in qualities[0].kl_curves
             ),
             ("Accuracy against flip rate: upper left is best", charts.trade_off_chart(qualities)),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from wcnn.transforms import uncropped_size
+from wcnn.data.transforms import uncropped_size
 from wcnn_runtime.intervals import Estimate
 from wcnn_runtime.results import ModelResult, Quality, Results, Speed
 

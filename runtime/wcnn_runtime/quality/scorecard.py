@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from wcnn.datasets import Indices, LabelledImages
-from wcnn.folders import canonical
+from wcnn.data.datasets import Indices, LabelledImages
+from wcnn.data.folders import canonical
 from wcnn_runtime.classifier import Classifier
 from wcnn_runtime.intervals import (
     Doubles,
@@ -19,7 +19,8 @@ from wcnn_runtime.intervals import (
     proportion,
     rate,
 )
-from wcnn_runtime.metrics import image_statistics
+from wcnn_runtime.quality.metrics import image_statistics
+from wcnn_runtime.quality.views import ViewPlan
 from wcnn_runtime.results import (
     AccuracyVerdict,
     Comparison,
@@ -27,7 +28,6 @@ from wcnn_runtime.results import (
     UnsteadyImage,
     steadiness_verdict,
 )
-from wcnn_runtime.views import ViewPlan
 
 _THUMBNAIL_SIDE = 128
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from wcnn.filters import Complex, Real
 from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.wavelets.filters import Complex, Real
 
 # CPU runtimes work on blocks of this many channels, or a multiple.
 _CHANNEL_BLOCK = 8

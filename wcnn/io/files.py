@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wcnn.errors import WcnnError, brief
-from wcnn.file_kinds import file_kind, is_image_name
+from wcnn.io.file_kinds import file_kind, is_image_name
 from wcnn.limits import MAX_TEXT_BYTES
 
 StrPath = str | os.PathLike[str]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from wcnn.datasets import Indices
+from wcnn.data.datasets import Indices
 from wcnn_runtime.intervals import Doubles
-from wcnn_runtime.views import ViewPlan
+from wcnn_runtime.quality.views import ViewPlan
 
 
 def log_softmax(logits: NDArray[np.floating]) -> Doubles:

@@ -14,8 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 
 from wcnn.console import say
 from wcnn.errors import WcnnError
-from wcnn.files import write_atomic
 from wcnn.interrupts import stop_requests
+from wcnn.io.files import write_atomic
 from wcnn_export.options import ExportOptions
 from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
 from wcnn_runtime.engines.tensorrt_library import logged_errors, logger, start

@@ -12,12 +12,12 @@ from PIL import Image
 
 from wcnn.card import Preprocessing
 from wcnn.console import progress, say
-from wcnn.datasets import LabelledImages
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.images import load_image
+from wcnn.data.transforms import Floats
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.images import load_image
-from wcnn.transforms import Floats
-from wcnn_runtime.scorecard import Scorecard, thumbnail
-from wcnn_runtime.views import ViewPlan
+from wcnn_runtime.quality.scorecard import Scorecard, thumbnail
+from wcnn_runtime.quality.views import ViewPlan
 
 # Enough work for an engine call to be efficient, and little enough to stay small in memory.
 _CHUNK_PIXELS = 2**19

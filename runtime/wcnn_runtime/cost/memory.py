@@ -13,10 +13,10 @@ import psutil
 
 from wcnn.console import install_hint
 from wcnn.errors import WcnnError
+from wcnn_runtime.cost.timing import noise_images
 from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH
 from wcnn_runtime.engines.opening import open_engine
 from wcnn_runtime.engines.protocol import Device, GpuProvider
-from wcnn_runtime.timing import noise_images
 
 _MIB = 2**20
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from wcnn.card import Preprocessing
-from wcnn.transforms import (
+from wcnn.data.transforms import (
     Floats,
     covering_size,
     normalise,

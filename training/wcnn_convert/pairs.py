@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from wcnn.card import Preprocessing
-from wcnn.datasets import learning_folder
+from wcnn.data.datasets import learning_folder
+from wcnn.data.folders import canonical, walk_images
+from wcnn.data.images import load_image
+from wcnn.data.transforms import RESAMPLING, Pixels, normalise, uncropped_size
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.folders import canonical, walk_images
-from wcnn.images import load_image
-from wcnn.transforms import RESAMPLING, Pixels, normalise, uncropped_size
-from wcnn_runtime.views import usual_max_shift
+from wcnn_runtime.quality.views import usual_max_shift
 
 LEAST_IMAGES = 70
 _HELD_OUT_SHARE = 1 / 7
@@ -31,14 +31,14 @@ _CACHED_PIXELS = 2**26
 
 
 @dataclass(frozen=True)
-class Pictures:
+class UnlabelledImages:
     folder: Path
     learning: list[Path]
     held_out: list[Path]
     fingerprint: str
 
 
-def find_pictures(folder: Path) -> Pictures:
+def find_images(folder: Path) -> UnlabelledImages:
     """Every seed holds out the same pictures, so that runs can be compared."""
     folder = learning_folder(folder)
     names = sorted(walk_images(folder))
@@ -50,7 +50,7 @@ def find_pictures(folder: Path) -> Pictures:
     shuffled = [folder / names[i] for i in np.random.default_rng(0).permutation(len(names))]
     count = min(_MOST_HELD_OUT, round(_HELD_OUT_SHARE * len(names)))
     digest = hashlib.sha256("\0".join(map(canonical, names)).encode()).hexdigest()
-    return Pictures(folder, shuffled[count:], shuffled[:count], digest)
+    return UnlabelledImages(folder, shuffled[count:], shuffled[:count], digest)
 
 
 class Pairs(NamedTuple):
@@ -100,19 +100,19 @@ class PairReader(Dataset[Pairs | BadImageError]):
 
     def _two_views(self, image: Image.Image, random: np.random.Generator) -> Pixels:
         side = min(_CROP_SIDE, *self.preprocessing.size)
-        reach = usual_max_shift(min(self.preprocessing.size))
+        max_shift = usual_max_shift(min(self.preprocessing.size))
         # About the scale at which the network sees a picture in use.
-        share = (side + reach) / min(uncropped_size(self.preprocessing))
+        share = (side + max_shift) / min(uncropped_size(self.preprocessing))
         extent = min(image.size) * min(1, share * math.exp(random.uniform(*_LOG_ZOOM)))
         left, top = (random.uniform(0, length - extent) for length in image.size)
         canvas = np.asarray(
             image.resize(
-                (side + reach, side + reach),
+                (side + max_shift, side + max_shift),
                 RESAMPLING[self.preprocessing.interpolation],
                 box=(left, top, left + extent, top + extent),
             )
         )
         if random.random() < 0.5:
             canvas = canvas[:, ::-1]
-        corners = random.integers(0, reach + 1, (2, 2))
+        corners = random.integers(0, max_shift + 1, (2, 2))
         return np.stack([canvas[y : y + side, x : x + side] for y, x in corners])

@@ -8,31 +8,31 @@ from torch.nn import functional as F
 
 from wcnn.card import ModelCard
 from wcnn.nn.checkpoint import TRAINING_PREFIX, Checkpoint
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.models import build_model
+from wcnn.nn.network import Network
 from wcnn_training.batches import Batch
-from wcnn_training.cluster import Cluster
+from wcnn_training.distributed import World
 from wcnn_training.recipes import MOMENTUM, WEIGHT_DECAY
 
 _MOMENTUM_PREFIX = f"{TRAINING_PREFIX}momentum/"
 
 
-class Learner:
+class Trainer:
     def __init__(
         self,
         card: ModelCard,
-        cluster: Cluster,
+        world: World,
         checkpoint: Checkpoint | None,
         pretrained: Checkpoint | None = None,
     ) -> None:
-        self.device = cluster.device
+        self.device = world.device
         self.model = build_model(card.spec)
         if checkpoint is not None:
             checkpoint.restore(self.model)
         elif pretrained is not None:
             _take_weights(self.model, card.classes, pretrained)
         self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._replica = cluster.replicate(self.model)
+        self._replica = world.replicate(self.model)
         self._optimiser = torch.optim.SGD(
             self.model.parameters(), momentum=MOMENTUM, weight_decay=WEIGHT_DECAY
         )
@@ -85,7 +85,7 @@ class Learner:
         return images, batch.targets.to(self.device, non_blocking=True)
 
 
-def _take_weights(model: Classifier, classes: Sequence[str], pretrained: Checkpoint) -> None:
+def _take_weights(model: Network, classes: Sequence[str], pretrained: Checkpoint) -> None:
     """All but the last layer, and of that the rows of the classes that keep their name."""
     donor = build_model(pretrained.card.spec)
     pretrained.restore(donor)

@@ -10,19 +10,19 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from wcnn.card import StemForm
 from wcnn.nn.blur import LearnedBlur
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
-from wcnn_export.folded_gabor import FoldedGabor
+from wcnn.nn.network import Network
+from wcnn_export.folding.folded_gabor import FoldedGabor
 
 _SMALL_MAP_SIDE = 2
 
 
-def inference_copy(model: Classifier) -> Classifier:
+def inference_copy(model: Network) -> Network:
     """A copy on the CPU, in single precision and evaluation mode."""
     return copy.deepcopy(model).cpu().float().eval().requires_grad_(False)
 
 
-def fold(model: Classifier, size: tuple[int, int], form: StemForm = "separable") -> Classifier:
+def fold(model: Network, size: tuple[int, int], form: StemForm = "separable") -> Network:
     """A network with the same outputs on images of ``size``. ``model`` is left as it is."""
     folded = inference_copy(model)
     with torch.random.fork_rng(devices=[]):
@@ -75,7 +75,7 @@ class FlatConv(nn.Module):
         return F.linear(features.flatten(1), self.weight, self.bias).reshape(-1, *self.shape)
 
 
-def _flatten_small_maps(model: Classifier, size: tuple[int, int]) -> None:
+def _flatten_small_maps(model: Network, size: tuple[int, int]) -> None:
     sizes: dict[nn.Module, tuple[int, int]] = {}
 
     def record(conv: nn.Module, inputs: tuple[Tensor]) -> None:

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from wcnn.errors import WcnnError
-from wcnn.folders import (
+from wcnn.data.folders import (
     canonical,
     loose_images,
     natural_key,
@@ -19,7 +18,8 @@ from wcnn.folders import (
     subfolders,
     walk_images,
 )
-from wcnn.label_files import read_label_file
+from wcnn.data.label_files import read_label_file
+from wcnn.errors import WcnnError
 
 Indices = NDArray[np.int64]
 

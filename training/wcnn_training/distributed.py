@@ -14,16 +14,16 @@ from wcnn.errors import WcnnError
 
 
 @dataclass(frozen=True)
-class Cluster:
+class World:
     device: torch.device
     rank: int = 0
     size: int = 1
 
     @property
-    def is_leader(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
-    def total(self, values: Sequence[float] | torch.Tensor) -> list[float]:
+    def all_reduce(self, values: Sequence[float] | torch.Tensor) -> list[float]:
         """Each of ``values`` summed over all processes."""
         if self.size == 1:
             return torch.as_tensor(values, dtype=torch.float64).tolist()
@@ -38,7 +38,7 @@ class Cluster:
         return DistributedDataParallel(model, device_ids=ids)
 
     def share_statistics(self, model: nn.Module) -> None:
-        """Give every process the leader's batch norm statistics: those are the ones saved."""
+        """Give every process the main process's batch norm statistics: those are the ones saved."""
         if self.size > 1:
             for name, buffer in model.named_buffers():
                 if "running_" in name:
@@ -50,9 +50,9 @@ class Cluster:
         try:
             yield
         except WcnnError:
-            self.total([1])
+            self.all_reduce([1])
             raise
-        if self.total([0])[0]:
+        if self.all_reduce([0])[0]:
             raise peer_failure()
 
 
@@ -61,16 +61,16 @@ def peer_failure() -> WcnnError:
 
 
 @contextmanager
-def join_cluster(requested: str) -> Iterator[Cluster]:
+def join_world(requested: str) -> Iterator[World]:
     device = choose_device(requested)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield Cluster(device)
+        yield World(device)
         return
     if device.type == "cuda":
         dist.init_process_group("nccl", device_id=device)
     else:
         dist.init_process_group("gloo")
-    yield Cluster(device, dist.get_rank(), dist.get_world_size())
+    yield World(device, dist.get_rank(), dist.get_world_size())
     # Only on success: after a failure NCCL would wait here for peers that wait for us.
     # Gloo's threads need the interpreter to release their last tensors, and abort the process
     # if it is already exiting. Waiting here lets them finish.

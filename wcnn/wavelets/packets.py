@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wcnn.filters import Complex, Real, band_filters, shortened
+from wcnn.wavelets.filters import Complex, Real, band_filters, shortened
 
 Cell = tuple[int, int]
 

@@ -8,15 +8,15 @@ from statistics import median
 import msgspec
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.datasets import LabelledImages
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.folders import canonical
+from wcnn.data.images import load_image
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.files import sha256_of
-from wcnn.folders import canonical
-from wcnn.images import load_image
+from wcnn.io.files import sha256_of
 from wcnn.nn.checkpoint import Checkpoint, read_checkpoint
 from wcnn.spec import ModelSpec, parse_name
 from wcnn_training.batches import BatchReader
-from wcnn_training.cluster import Cluster
+from wcnn_training.distributed import World
 from wcnn_training.options import TrainOptions
 from wcnn_training.recipes import RECIPES, new_settings, recipe_for, resumed_settings
 from wcnn_training.run_folder import EpochProgress, RunFolder, RunState
@@ -24,7 +24,7 @@ from wcnn_training.splits import Splits, read_splits, readable
 
 
 @dataclass(frozen=True)
-class Plan:
+class Job:
     card: ModelCard
     state: RunState
     train: BatchReader
@@ -36,7 +36,7 @@ class Plan:
     """The network that a new run starts from."""
 
 
-def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Plan:
+def prepare_job(options: TrainOptions, folder: RunFolder, world: World) -> Job:
     checkpoint, state = folder.read_last() if options.resume else (None, None)
     pretrained = None if options.init is None else read_checkpoint(options.init)
     known = checkpoint or pretrained
@@ -47,7 +47,7 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
     if checkpoint is None:
         folder.check_unused()
     label_file = None if options.label_file is None else Path(options.label_file)
-    splits = read_splits(Path(options.data), label_file, cluster)
+    splits = read_splits(Path(options.data), label_file, world)
 
     if checkpoint is None or state is None:
         spec = _spec(options, known_spec, len(splits.classes))
@@ -61,21 +61,21 @@ def make_plan(options: TrainOptions, folder: RunFolder, cluster: Cluster) -> Pla
     # After the hold-out, so that a damaged image moves no other between the two parts.
     found = sum(map(len, parts))
     if options.skip_bad:
-        parts = readable(parts[0], cluster), readable(parts[1], cluster)
+        parts = readable(parts[0], world), readable(parts[1], world)
     skipped = found - sum(map(len, parts))
     if skipped != state.skipped_images:
         # The epoch in hand was shuffled from another list, so it starts again.
         state.skipped_images, state.progress = skipped, EpochProgress()
-    if min(state.settings.batch_size, len(parts[0])) < 2 * cluster.size:
+    if min(state.settings.batch_size, len(parts[0])) < 2 * world.size:
         raise WcnnError(
-            f"batch norm needs two images for each of {cluster.size} process(es), but the batch "
+            f"batch norm needs two images for each of {world.size} process(es), but the batch "
             f"size is {state.settings.batch_size} and there are {len(parts[0])} training images"
         )
     train, val = (
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    return Plan(card, state, train, val, skipped, checkpoint, None if checkpoint else pretrained)
+    return Job(card, state, train, val, skipped, checkpoint, None if checkpoint else pretrained)
 
 
 def _new_run(

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from wcnn.errors import WcnnError
-from wcnn.nn.classifier import Classifier
 from wcnn.nn.gabor import CMod, RMax
+from wcnn.nn.network import Network
 from wcnn.nn.wavelet_block import WaveletBlock
-from wcnn_export.fold import inference_copy
+from wcnn_export.folding.fold import inference_copy
 
 
-def trimmed(model: Classifier, taps: int) -> tuple[Classifier, float]:
+def trimmed(model: Network, taps: int) -> tuple[Network, float]:
     """A copy with filters of ``taps`` taps, and the least energy that any packet has in them."""
     copy = inference_copy(model)
     if not isinstance(copy.gabor, CMod | RMax):
@@ -29,7 +29,7 @@ def trimmed(model: Classifier, taps: int) -> tuple[Classifier, float]:
         copy.gabor.block = WaveletBlock(
             packets,
             stride=block.stride,
-            reach=block.reach,
+            min_side=block.min_side,
             analytic=block.analytic,
             colour_mix=model.spec.colour_mix,
         )

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor, nn
 
 from wcnn.card import StemForm
-from wcnn.filters import Real
 from wcnn.nn.gabor import CMod, RMax
 from wcnn.nn.modulus import BatchNorm0, Bias
-from wcnn_export.fixed_filters import DenseFilters, SeparableFilters, fixed_conv
+from wcnn.wavelets.filters import Real
+from wcnn_export.folding.fixed_filters import DenseFilters, SeparableFilters, fixed_conv
 
 
 def _array(tensor: Tensor) -> Real:

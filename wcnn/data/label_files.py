@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from wcnn.data.folders import canonical, split_of
 from wcnn.errors import WcnnError
-from wcnn.file_kinds import is_image_name
-from wcnn.files import read_text
-from wcnn.folders import canonical, split_of
+from wcnn.io.file_kinds import is_image_name
+from wcnn.io.files import read_text
 
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _CLASS_HEADINGS = ("class", "label", "class_name", "category", "target", "wnid", "synset")

@@ -13,13 +13,13 @@ import onnx
 
 from wcnn.card import Preprocessing
 from wcnn.console import progress
-from wcnn.datasets import learning_folder
+from wcnn.data.datasets import learning_folder
+from wcnn.data.folders import walk_images
+from wcnn.data.images import load_image
+from wcnn.data.transforms import Floats, preprocess
 from wcnn.errors import WcnnError
-from wcnn.folders import walk_images
-from wcnn.images import load_image
-from wcnn.transforms import Floats, preprocess
+from wcnn_runtime.cost.graph_counts import stem_nodes
 from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
-from wcnn_runtime.graph_counts import stem_nodes
 
 _CALIBRATION_IMAGES = 512
 _BATCH_PIXELS = 2**19

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
 from wcnn.errors import BadImageError, WcnnError, brief
-from wcnn.files import StrPath, require_file
+from wcnn.io.files import StrPath, require_file
 from wcnn.limits import MAX_IMAGE_PIXELS
 
 # Pillow knows other formats too, some of which run external programs.

@@ -8,7 +8,7 @@ from wcnn.nn.wavelet_block import WaveletBlock
 from wcnn.spec import ModelSpec
 
 
-class Classifier(nn.Module):
+class Network(nn.Module):
     """A stem of free channels, and of Gabor channels in a twin, followed by a trunk."""
 
     gabor: nn.Module | None

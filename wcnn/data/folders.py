@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from wcnn.errors import WcnnError, brief
-from wcnn.file_kinds import is_image_name
+from wcnn.io.file_kinds import is_image_name
 
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 _SPLIT_NAMES = {

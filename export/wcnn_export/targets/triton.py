@@ -5,7 +5,7 @@ from pathlib import Path
 
 from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
-from wcnn.files import check_output, write_atomic
+from wcnn.io.files import check_output, write_atomic
 from wcnn_export.options import ExportOptions
 from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME, OUTPUT_NAME
 

@@ -1,0 +1,1 @@
+"""How good a model's answers are: accuracy, and steadiness under perturbations."""

@@ -1,0 +1,1 @@
+"""From folders, label files and image files to a network's input."""
