@@ -9,11 +9,12 @@ import click
 import torch
 
 import wcnn
-from wcnn.console import Command
+from wcnn.cli.command import Command
 from wcnn.spec import MAX_BLUR_SIZE, parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_training.batches import Batch
 from wcnn_training.distributed import World
+from wcnn_training.recipes import RECIPES
 from wcnn_training.trainer import Trainer
 
 SIZES = ((33, 33), (223, 223), (224, 224), (225, 225), (227, 227), (225, 231))
@@ -41,9 +42,9 @@ def cases(full: bool) -> Iterator[Case]:
 def check(name: str, blur_size: int, size: tuple[int, int], scratch: Path) -> float | None:
     torch.manual_seed(0)
     card = wcnn.create_model(name, 10, blur_size=blur_size).card
-    trainer = Trainer(card, World(torch.device("cpu")), None)
+    trainer = Trainer(card, RECIPES["cifar10"], World(torch.device("cpu")))
     before = [parameter.detach().clone() for parameter in trainer.model.parameters()]
-    trainer.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), rate=1e-3)
+    trainer.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), lr=1e-3)
     if not trainer.is_finite() or all(map(torch.equal, before, trainer.model.parameters())):
         raise wcnn.WcnnError("the training step failed")
     options = ExportOptions(input_size=size, form="separable", device="cpu")

@@ -17,13 +17,13 @@ import torch
 from PIL import Image
 
 import wcnn
-from wcnn.console import Command
+from wcnn.cli.command import Command
 from wcnn.nn.checkpoint import read_checkpoint
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine
 from wcnn_runtime.cost.timing import noise_images
 from wcnn_training import TrainOptions, train
-from wcnn_training.run_folder import RunFolder
+from wcnn_training.state import TrainingFolder
 
 SIZE = (32, 32)
 MODEL = "resnet18-cwcnn"
@@ -131,8 +131,8 @@ def kills(_model: Path, scratch: Path) -> Iterator[Outcome]:
 
     # Forked from a server that has imported torch, so that each start is quick.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["wcnn_training.loop", "torch._dynamo"])
-    folder, chance, mid_write = RunFolder(scratch / "killed"), random.Random(0), 0
+    context.set_forkserver_preload(["wcnn_training.loop", "torchvision", "torch._dynamo"])
+    folder, chance, mid_write = TrainingFolder(scratch / "killed"), random.Random(0), 0
 
     def last_written() -> int | None:
         return folder.last.stat().st_mtime_ns if folder.last.exists() else None

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
-from wcnn.console import Command, say
-from wcnn.io.files import check_output, write_atomic
+from wcnn.cli.command import Command, say
+from wcnn.io.writing import check_output, write_atomic
 from wcnn_runtime.engines.cuda import require_gpu
 
 ROOT = Path(__file__).resolve().parent.parent

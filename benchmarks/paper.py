@@ -10,15 +10,16 @@ import click
 
 import wcnn
 from saved_results import measured_once
-from wcnn.console import Command, parse_counts
+from wcnn.cli.command import Command
+from wcnn.cli.flags import parse_counts
 from wcnn.spec import MAX_BLUR_SIZE, parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions, write_report
-from wcnn_runtime.report.terminal import print_results
+from wcnn_runtime.cli.terminal import print_results
 from wcnn_runtime.results import Results
 from wcnn_training import TrainOptions, train
 from wcnn_training.recipes import RECIPES
-from wcnn_training.run_folder import RunFolder
+from wcnn_training.state import TrainingFolder
 
 FIVE_ROWS = "resnet18,resnet18-wcnn,resnet18-cwcnn,resnet18-blur,resnet18-blur-cwcnn"
 
@@ -72,7 +73,7 @@ class Experiment:
         runs = []
         for seed in range(self.seeds):
             paths = [self.exported(entry, seed) for entry in entries]
-            states = [RunFolder(path.parent).read_last()[1] for path in paths]
+            states = [TrainingFolder(path.parent).read_last()[1] for path in paths]
             if len({tuple(row.lr for row in state.history) for state in states}) > 1:
                 raise wcnn.WcnnError(f"{self.out}: holds runs on unequal schedules; use another")
             runs.append(measured_once(paths, options, self.out / f"{name}-seed{seed}.json"))

@@ -7,7 +7,7 @@ import click
 
 import wcnn
 from saved_results import measured_once
-from wcnn.console import Command
+from wcnn.cli.command import Command
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions
 from wcnn_runtime.report.tables import interval

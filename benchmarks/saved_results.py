@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from wcnn.io.files import sha256_of
+from wcnn.io.reading import sha256_of
 from wcnn_runtime import BenchOptions, Results, benchmark, load_results, save_results
 
 

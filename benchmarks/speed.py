@@ -15,18 +15,19 @@ import torch
 from torch import nn
 
 import wcnn
-from wcnn.console import Command, say
-from wcnn.io.files import write_atomic
+from wcnn.cli.command import Command, say
+from wcnn.io.writing import write_atomic
 from wcnn_export.folding.fold import fold
+from wcnn_export.folding.to_graph import to_graph
 from wcnn_export.folding.trim import trimmed
-from wcnn_export.onnx_graph import Stem, to_onnx
 from wcnn_runtime import BenchOptions, benchmark, open_engine
 from wcnn_runtime.cost.machine import describe_machine
-from wcnn_runtime.cost.memory import Request, measure_peaks, peak_host_mib
+from wcnn_runtime.cost.memory import measure_peaks, peak_host_mib
 from wcnn_runtime.cost.timing import noise_images, time_interleaved
 from wcnn_runtime.engines.onnx_session import CPU, onnxruntime
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import Estimate, median
+from wcnn_runtime.options import EngineOptions
 from wcnn_runtime.report.tables import interval
 
 SIZE = (224, 224)
@@ -63,20 +64,22 @@ def export_all(folder: Path) -> tuple[list[Path], list[Path], list[Path]]:
         path = folder / f"{name}.onnx"
         if not path.exists():
             say(f"Exporting {name}")
-            write_atomic(path, to_onnx(build(), SIZE).SerializeToString())
+            model = build()
+            layers = (n for n, layer in model.named_modules() if isinstance(layer, nn.MaxPool2d))
+            write_atomic(path, to_graph(model, SIZE, next(layers)).SerializeToString())
         return path
 
     def ours(name: str, form: Any = "separable", taps: int | None = None) -> Any:
         model = wcnn.create_model(name)
-        return fold(trimmed(model, taps)[0] if taps else model, SIZE, form)
+        return fold(trimmed(model, taps)[0] if taps else model, form)
 
     def our_stem(build: Callable[[], Any]) -> nn.Module:
-        return Stem(build(), pooled=False)
+        return build().stem
 
     def free_channels() -> nn.Module:
         model = ours(TWIN)
         model.gabor = None
-        return Stem(model, pooled=False)
+        return model.stem
 
     def their_stem(build: Callable[[], Any]) -> nn.Module:
         model = build()
@@ -139,13 +142,14 @@ def training_step(name: str) -> Callable[[], None]:
     """One step as wcnn-train takes it."""
     from wcnn_training.batches import Batch
     from wcnn_training.distributed import World
+    from wcnn_training.recipes import RECIPES
     from wcnn_training.trainer import Trainer
 
-    trainer = Trainer(wcnn.create_model(name).card, World(torch.device("cpu")), None)
+    trainer = Trainer(wcnn.create_model(name).card, RECIPES["cifar10"], World(torch.device("cpu")))
     batch = Batch(torch.randn(TRAINING_BATCH, 3, *SIZE), torch.arange(TRAINING_BATCH))
 
     def step() -> None:
-        trainer.step(batch, rate=1e-3)
+        trainer.step(batch, lr=1e-3)
 
     return step
 
@@ -217,7 +221,7 @@ def speed(out: Path, only: tuple[str, ...]) -> None:
             at_most(f"{path.stem} ÷ alexnet", 1.05, row[0])
     if "memory" in parts:
         stock, twin = (
-            measure_peaks(p, (1, 32), Request(device="cpu", threads=1)) for p in networks[:2]
+            measure_peaks(p, (1, 32), EngineOptions(device="cpu", threads=1)) for p in networks[:2]
         )
         for batch in (1, 32):
             memory(

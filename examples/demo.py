@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 import wcnn
-from wcnn.console import Command
+from wcnn.cli.command import Command
 from wcnn.errors import WcnnError
 from wcnn_export import export_model
 from wcnn_runtime.cli.bench import bench
@@ -18,6 +18,8 @@ MODELS = ("resnet18", "resnet18-cwcnn")
 SIDE = 32
 ANGLES = (0, 30, 60, 90, 120, 150)
 IMAGES_PER_CLASS = {"train": 250, "val": 30, "test": 150}
+EPOCHS = 9
+TIMING = ["--batch", "1,8,32"]
 _MARKER = ".wcnn-demo"
 
 
@@ -60,11 +62,11 @@ def demo(out: Path) -> None:
     write_textures(data)
     for name in MODELS:
         options = TrainOptions(
-            model=name, data=data, out=out / name, epochs=9, batch_size=40, lr=0.01, lr_step=6
+            model=name, data=data, out=out / name, epochs=EPOCHS, batch_size=40, lr=0.01, lr_step=6
         )
         export_model(wcnn.load(train(options)), out / f"{name}.onnx")
     arguments = [str(out / f"{name}.onnx") for name in MODELS]
-    arguments += ["--data", str(data), "--batch", "1,8,32"]
+    arguments += ["--data", str(data), *TIMING]
     arguments += ["--json", str(out / "results.json"), "--html", str(out / "report.html")]
     bench([*arguments, "--min-top1", "60"])  # chance is 25%
 

@@ -1,5 +1,6 @@
 """Helpers shared by the tests."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ def shared(relative):
     """A path in the optional folder of reference numbers and photos beside the checkout."""
     path = ROOT.parent / "shared" / relative
     if not path.exists():
+        assert not os.environ.get("CI"), f"CI must have ../shared/{relative}"
         pytest.skip(f"../shared/{relative} is absent")
     return path
 

@@ -5,7 +5,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 import wcnn
-from wcnn.card import CARD_KEY, encode_card
+from wcnn.card import CARD, CARD_KEY
 from wcnn.spec import ModelSpec
 
 RGB = ("red", "green", "blue")
@@ -55,7 +55,7 @@ def linear_model(
             classes=tuple(classes),
             preprocessing=wcnn.Preprocessing(size=(size, size)),
         )
-        helper.set_model_props(model, {CARD_KEY: encode_card(described)})
+        helper.set_model_props(model, {CARD_KEY: CARD.encode(described, "f")})
     onnx.save(model, path)
     return path
 

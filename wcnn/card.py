@@ -2,17 +2,16 @@
 
 import math
 from importlib.metadata import version
-from typing import Literal
+from typing import Any, Literal, get_type_hints
 
 import msgspec
 
-from wcnn.errors import WcnnError
-from wcnn.io import versioned
-from wcnn.limits import MAX_CARD_BYTES, MAX_INPUT_SIDE
+from wcnn.errors import BadValueError
+from wcnn.io.versioned import Format
+from wcnn.limits import MAX_CARD_BYTES, check_input_size
+from wcnn.options import Colour, Size, checked
 from wcnn.spec import ModelSpec
 
-CARD_FORMAT = "wcnn-card"
-CARD_VERSION = 1
 # The card's key in a safetensors header and in ONNX metadata.
 CARD_KEY = "wcnn.card"
 
@@ -20,24 +19,52 @@ Precision = Literal["fp32", "fp16", "int8"]
 StemForm = Literal["separable", "dense"]
 
 
-class Preprocessing(msgspec.Struct, frozen=True, kw_only=True):
-    """From a picture to the network's input: resize, crop the centre, normalise."""
+class _CheckedArguments(msgspec.StructMeta):
+    """Checks what a caller types as options are checked.
 
-    size: tuple[int, int] = (224, 224)
-    """Height and width of the input."""
+    Decoding does not come this way, so a stricter check never locks out a stored file.
+    """
+
+    def __call__(cls, *values: Any, **given: Any) -> Any:
+        kinds = get_type_hints(cls)
+        return super().__call__(
+            *values, **{k: checked(k, v, kinds.get(k, Any)) for k, v in given.items()}
+        )
+
+
+class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArguments):
+    """From an image to the network's input: resize, crop the centre, normalise.
+
+    Args:
+        size: The input's height and width, or one number for a square.
+        crop_fraction: The crop's share of the resized image: 1 in the paper, 0.875 in torchvision.
+        interpolation: The resize's filter.
+        mean: Subtracted from R, G and B on a scale of 0 to 1. One number stands for all three.
+        std: What they are then divided by.
+
+    Raises:
+        WcnnError: For a value out of range or of another shape. It is also a ``ValueError``.
+
+    Example:
+        >>> wcnn.Preprocessing(size=96, mean=0.5, std=[0.2, 0.2, 0.3]).size
+        (96, 96)
+    """
+
+    size: Size = (224, 224)
     crop_fraction: float = 1.0
-    """The crop's share of the resized picture: 1 in the paper, 0.875 in torchvision."""
     interpolation: Literal["bilinear", "bicubic"] = "bilinear"
-    mean: tuple[float, float, float] = (0.485, 0.456, 0.406)
-    std: tuple[float, float, float] = (0.229, 0.224, 0.225)
+    mean: Colour = (0.485, 0.456, 0.406)
+    std: Colour = (0.229, 0.224, 0.225)
 
     def __post_init__(self) -> None:
-        if not all(1 <= side <= MAX_INPUT_SIDE for side in self.size):
-            raise ValueError(f"input size {self.size}: sides must be from 1 to {MAX_INPUT_SIDE}")
+        check_input_size(self.size)
         if not 0.25 <= self.crop_fraction <= 1:
-            raise ValueError(f"crop fraction {self.crop_fraction}: must be from 0.25 to 1")
+            raise BadValueError(f"crop fraction {self.crop_fraction}: must be from 0.25 to 1")
         if not all(map(math.isfinite, (*self.mean, *self.std))) or min(self.std) <= 0:
-            raise ValueError("mean and std must be finite, and std above zero")
+            raise BadValueError("mean and std must be finite, and std above zero")
+
+    def __deepcopy__(self, _memo: object) -> "Preprocessing":
+        return self  # a copy would be checked as a caller's arguments are
 
 
 class TrainingInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -71,11 +98,24 @@ class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     logit_error: float | None = None
 
 
-class ModelCard(msgspec.Struct, frozen=True, kw_only=True):
-    """A model's architecture, class names, preprocessing and origin."""
+class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArguments):
+    """A model's architecture, class names, preprocessing and origin.
 
-    format: str = CARD_FORMAT
-    format_version: int = CARD_VERSION
+    Every checkpoint and export holds one: ``model.card`` and ``engine.info.card``.
+    ``classes[k]`` names logit k. ``training``, ``conversion`` and ``export`` are ``None`` for a
+    stage that the model has not been through.
+
+    Raises:
+        WcnnError: If there is not one class name for each output. It is also a ``ValueError``.
+
+    Example:
+        >>> card = wcnn.load("model.safetensors").card
+        >>> card.spec.name, card.classes, card.preprocessing.size
+        ('resnet18-cwcnn', ('blue', 'green', 'red'), (32, 32))
+    """
+
+    format: str = "wcnn-card"
+    format_version: int = 1
     spec: ModelSpec
     classes: tuple[str, ...]
     preprocessing: Preprocessing = Preprocessing()
@@ -89,26 +129,13 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if len(self.classes) != self.spec.num_classes:
-            raise ValueError(f"{len(self.classes)} class names for {self.spec.num_classes} outputs")
+            raise BadValueError(
+                f"{len(self.classes)} class names for {self.spec.num_classes} outputs"
+            )
+
+
+CARD = Format("wcnn-card", 1, ModelCard, MAX_CARD_BYTES)
 
 
 def untrained_card(spec: ModelSpec) -> ModelCard:
     return ModelCard(spec=spec, classes=tuple(map(str, range(spec.num_classes))), untrained=True)
-
-
-def encode_card(card: ModelCard) -> str:
-    data = msgspec.json.encode(card)
-    _check_size(len(data), card.spec.name)
-    return data.decode()
-
-
-def decode_card(text: str, source: object) -> ModelCard:
-    _check_size(len(text), source)
-    return versioned.decode(text, ModelCard, kind=CARD_FORMAT, newest=CARD_VERSION, source=source)
-
-
-def _check_size(size: int, source: object) -> None:
-    if size > MAX_CARD_BYTES:
-        raise WcnnError(
-            f"{source}: the model card is above the limit of {MAX_CARD_BYTES >> 20} MiB"
-        )

@@ -1,12 +1,65 @@
-"""Faults that the user can mend."""
+"""Faults that the user can mend, and warnings of what a call assumed or left out."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class WcnnError(Exception):
-    """Bad input or a missing resource. The message gives the cause and the remedy."""
+    """Bad input or a missing resource. The message gives the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     wcnn.load_image("gone.jpg")
+        ... except wcnn.WcnnError as error:
+        ...     print(error)
+        gone.jpg: no such file; check the path
+    """
+
+
+class BadValueError(WcnnError, ValueError):
+    """A value out of range. msgspec passes on a ValueError with the field that it was reading."""
+
+
+class BadArgumentError(BadValueError):
+    """Its ``args`` are the name, the value and the reason, so that a command can name its flag."""
+
+    def __str__(self) -> str:
+        return "{}={!r:.80}: {}".format(*self.args)
 
 
 class BadImageError(WcnnError):
     """An image that cannot be used: the one fault that ``--skip-bad`` passes over."""
+
+
+class WcnnWarning(UserWarning):
+    """A call went on, but guessed or left something out: a skipped image, an assumed mean.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=wcnn.WcnnWarning):
+        ...     image = wcnn.load_image("photo.jpg")
+    """
+
+    def __str__(self) -> str:
+        return super().__str__().removeprefix("Warning: ")  # Python's own display says that
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, WcnnWarning, stacklevel=2)
+
+
+@contextmanager
+def concerning(subject: object) -> Iterator[None]:
+    """Put the file or the model that a bad value belongs to before its message."""
+    try:
+        yield
+    except BadValueError as error:
+        raise WcnnError(f"{subject}: {error}") from error
+
+
+def install_hint(extra: str) -> str:
+    return f'run `pip install ".[{extra}]"` in the wcnn checkout'
 
 
 def brief(error: BaseException, length: int = 300) -> str:

@@ -1,6 +1,6 @@
 """Sizes past which input is refused before memory is allocated for it."""
 
-from wcnn.errors import WcnnError
+from wcnn.errors import BadValueError
 
 MAX_IMAGE_PIXELS = 150_000_000
 MAX_INPUT_SIDE = 4096
@@ -13,21 +13,16 @@ MAX_TEXT_BYTES = 512 * 2**20
 
 def check_input_size(size: tuple[int, int]) -> None:
     if not all(1 <= side <= MAX_INPUT_SIDE for side in size):
-        raise WcnnError(
+        raise BadValueError(
             f"input size {size[0]}x{size[1]} is out of range: "
             f"each side must be from 1 to {MAX_INPUT_SIDE} pixels"
         )
 
 
-def check_seed(seed: int) -> None:
-    if not 0 <= seed < 2**63:
-        raise WcnnError(f"--seed {seed}: must be from 0 to 2**63 - 1")
-
-
 def check_batch(batch: int, size: tuple[int, int]) -> None:
     largest = min(MAX_BATCH, MAX_BATCH_PIXELS // (size[0] * size[1]))
     if not 1 <= batch <= largest:
-        raise WcnnError(
+        raise BadValueError(
             f"batch size {batch} is out of range: at {size[0]}x{size[1]} pixels "
             f"it must be from 1 to {largest}"
         )

@@ -6,11 +6,12 @@ from typing import Literal, get_args
 
 import msgspec
 
-from wcnn.errors import WcnnError
+from wcnn.backbones import FAMILIES, Family
+from wcnn.errors import BadValueError, WcnnError, concerning
 from wcnn.limits import MAX_CLASSES, check_input_size
+from wcnn.options import Size, checked
 
-Backbone = Literal["alexnet", "resnet18", "resnet34", "resnet50"]
-Stem = Literal["cnn", "wcnn", "cwcnn"]
+StemKind = Literal["cnn", "wcnn", "cwcnn"]
 Pooling = Literal["plain", "blur", "adaptive"]
 # gaborblur and freeblur are the paper's ablations: blur in the Gabor channels only, and everywhere
 # else. shortcutblur is ours: a learned blur in a ResNet's strided shortcuts, and nowhere else.
@@ -18,36 +19,42 @@ Downsampling = Literal["plain", "blur", "adaptive", "gaborblur", "freeblur", "sh
 ColourMix = Literal["shared", "per-channel"]
 
 MAX_BLUR_SIZE = 7
-_ALEXNET_MIN_SIDE = 63
 
 
 class ModelSpec(msgspec.Struct, frozen=True):
-    """Everything needed to build a network. Invalid combinations raise ValueError."""
+    """Everything needed to build a network.
 
-    backbone: Backbone
-    stem: Stem = "cnn"
+    The backbone is any text, so that a card can describe a network that we cannot build.
+    """
+
+    backbone: str
+    stem: StemKind = "cnn"
     downsampling: Downsampling = "plain"
     num_classes: int = 1000
     blur_size: int = 3
     colour_mix: ColourMix = "shared"
 
     def __post_init__(self) -> None:
-        if not _exists(self.backbone, self.downsampling, self.stem):
-            raise ValueError(f"there is no model {self.name}")
+        if self.backbone in FAMILIES and self.name not in _MODELS:
+            raise BadValueError(f"there is no model {self.name}")
         if not 1 <= self.num_classes <= MAX_CLASSES:
-            raise ValueError(f"{self.num_classes} classes: must be from 1 to {MAX_CLASSES}")
+            raise BadValueError(f"{self.num_classes} classes: must be from 1 to {MAX_CLASSES}")
         if not 1 <= self.blur_size <= MAX_BLUR_SIZE:
-            raise ValueError(f"blur size {self.blur_size}: must be from 1 to {MAX_BLUR_SIZE}")
+            raise BadValueError(f"blur size {self.blur_size}: must be from 1 to {MAX_BLUR_SIZE}")
         if self.blur_size != 3 and self.downsampling in ("plain", "shortcutblur"):
-            raise ValueError("a blur size needs a model with blur, such as resnet18-blur")
-        if self.colour_mix not in get_args(ColourMix):
-            raise ValueError(f"colour mix {self.colour_mix!r}: must be shared or per-channel")
+            raise BadValueError("a blur size needs a model with blur, such as resnet18-blur")
         if self.colour_mix != "shared" and self.stem == "cnn":
-            raise ValueError("a colour mix needs a twin, such as resnet18-cwcnn")
+            raise BadValueError("a colour mix needs a twin, such as resnet18-cwcnn")
 
     @property
     def name(self) -> str:
         return _name(self.backbone, self.downsampling, self.stem)
+
+    @property
+    def family(self) -> Family:
+        if self.backbone not in FAMILIES:
+            raise BadValueError(f"this release cannot build a {self.backbone!r}; upgrade wcnn")
+        return FAMILIES[self.backbone]
 
     @property
     def pooling(self) -> Pooling:
@@ -63,48 +70,56 @@ class ModelSpec(msgspec.Struct, frozen=True):
             return "plain"
         return "blur" if self.downsampling == "gaborblur" else self.downsampling
 
-    def check_input_size(self, size: tuple[int, int]) -> None:
+    def check_input_size(self, size: Size) -> None:
         check_input_size(size)
-        if self.backbone == "alexnet" and min(size) < _ALEXNET_MIN_SIDE:
+        if min(size) < self.family.min_side:
             raise WcnnError(
-                f"{self.name} needs at least {_ALEXNET_MIN_SIDE} pixels a side, "
+                f"{self.name} needs at least {self.family.min_side} pixels a side, "
                 f"not {size[0]}x{size[1]}; use a larger size or a ResNet"
             )
 
 
-def _exists(backbone: Backbone, downsampling: Downsampling, stem: Stem) -> bool:
+def _exists(backbone: str, downsampling: Downsampling, stem: StemKind) -> bool:
+    if downsampling not in FAMILIES[backbone].downsamplings:
+        return False
     if downsampling in ("gaborblur", "freeblur"):
         return stem == "wcnn"
-    if (downsampling, stem) == ("shortcutblur", "wcnn"):
-        return False
-    return backbone != "alexnet" or downsampling in ("plain", "blur")
+    return (downsampling, stem) != ("shortcutblur", "wcnn")
 
 
-def _name(backbone: Backbone, downsampling: Downsampling, stem: Stem) -> str:
+def _name(backbone: str, downsampling: Downsampling, stem: StemKind) -> str:
     return "-".join(part for part in (backbone, downsampling, stem) if part not in ("plain", "cnn"))
 
 
-_MODELS: dict[str, tuple[Backbone, Downsampling, Stem]] = {
+_MODELS: dict[str, tuple[str, Downsampling, StemKind]] = {
     _name(*parts): parts
-    for parts in product(get_args(Backbone), get_args(Downsampling), get_args(Stem))
+    for parts in product(FAMILIES, get_args(Downsampling), get_args(StemKind))
     if _exists(*parts)
 }
 
 
 def list_models() -> list[str]:
-    """Every name that ``create_model`` and ``--model`` take."""
+    """Every name that ``create_model`` and ``--model`` take: ``BACKBONE[-DOWNSAMPLING][-STEM]``.
+
+    Example:
+        >>> wcnn.list_models()[:3]
+        ['alexnet', 'alexnet-wcnn', 'alexnet-cwcnn']
+    """
     return list(_MODELS)
 
 
 def parse_name(
     name: str, num_classes: int = 1000, *, blur_size: int = 3, colour_mix: ColourMix = "shared"
 ) -> ModelSpec:
-    if name not in _MODELS:
+    if checked("name", name, str) not in _MODELS:
         near = difflib.get_close_matches(name[:80].lower(), _MODELS, n=4, cutoff=0.5)
         hint = f"Did you mean {', '.join(near)}? " if near else ""
         raise WcnnError(f"unknown model {name!r}. {hint}`wcnn-train --list-models` names them all")
     backbone, downsampling, stem = _MODELS[name]
-    try:
-        return ModelSpec(backbone, stem, downsampling, num_classes, blur_size, colour_mix)
-    except ValueError as error:
-        raise WcnnError(f"{name}: {error}") from error
+    with concerning(name):
+        classes, side = (
+            checked("num_classes", num_classes, int),
+            checked("blur_size", blur_size, int),
+        )
+        mix = checked("colour_mix", colour_mix, ColourMix)
+        return ModelSpec(backbone, stem, downsampling, classes, side, mix)

@@ -1,50 +1,55 @@
 """What a caller asks of an export."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 from wcnn.card import Precision
 from wcnn.errors import WcnnError
-from wcnn.io.files import StrPath
 from wcnn.limits import check_batch
+from wcnn.options import Counts, Device, Options, Size, StrPath, option
 
 EngineKind = Literal["onnx", "trt", "trt-rtx"]
 Form = Literal["auto", "separable", "dense"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExportOptions:
-    """The flags of ``wcnn-export``."""
+class ExportOptions(Options):
+    """The flags of ``wcnn-export``, whose ``--help`` describes each.
 
-    engine: EngineKind = "onnx"
-    input_size: tuple[int, int] | None = None
-    form: Form = "auto"
-    taps: int | None = None
-    precision: Precision = "fp32"
-    calibration: StrPath | None = None
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    batch_profile: tuple[int, ...] = (1, 8, 32)
-    workspace_mib: int | None = None
-    timing_cache: StrPath | None = None
-    triton: StrPath | None = None
+    Raises:
+        WcnnError: For a value out of range, or of the wrong type.
 
-    def check(self, size: tuple[int, int]) -> None:
+    Example:
+        >>> ExportOptions(engine="trt-rtx", precision="fp16", input_size=96).input_size
+        (96, 96)
+    """
+
+    engine: EngineKind = option("onnx", "trt builds on the target GPU; trt-rtx builds anywhere.")
+    input_size: Size | None = option(None, "Default: the size trained at, or 224.", "S|HxW")
+    form: Form = option("auto", "The stem's form. Both are exact; auto times them on the target.")
+    taps: int | None = option(None, "Trim the wavelet filters to this length. Not exact.")
+    precision: Precision = option("fp32")
+    calibration: StrPath | None = option(None, "Typical images, for int8.", "DIR")
+    device: Device = option("auto", "Where to time the forms and verify the result.")
+    batch_profile: Counts = option((1, 8, 32), "For an engine, and MAX for Triton.", "MIN,BEST,MAX")
+    workspace_mib: int | None = option(None, "Limit TensorRT's workspace.", ge=1, le=2**24)
+    timing_cache: StrPath | None = option(None, "Read and updated, for faster builds.", "FILE")
+    triton: StrPath | None = option(None, "Write into a Triton model repository.", "DIR")
+
+    def passes(self) -> list[str]:
+        """The modules of ``wcnn_export.graph`` to apply, in order."""
+        wanted = {
+            "small_maps": True,
+            "half": self.precision == "fp16",
+            "quantise": self.precision == "int8",
+        }
+        return [name for name, applies in wanted.items() if applies]
+
+    def check(self, size: Size) -> None:
         """Refuse combinations that cannot work, or in which a flag would do nothing."""
-        for value, kind in (
-            (self.engine, EngineKind),
-            (self.form, Form),
-            (self.precision, Precision),
-        ):
-            if value not in get_args(kind):
-                raise WcnnError(f"{value!r} is not one of {', '.join(get_args(kind))}")
-        if (
-            len(self.batch_profile) != 3
-            or sorted(self.batch_profile) != list(self.batch_profile)
-            or self.batch_profile[0] < 1
-        ):
-            raise WcnnError(
-                "--batch-profile takes the minimum, best and maximum in order, such as 1,8,32"
-            )
+        profile = self.batch_profile
+        if len(profile) != 3 or not 1 <= profile[0] <= profile[1] <= profile[2]:
+            raise WcnnError("--batch-profile takes the minimum, best and maximum, such as 1,8,32")
         if self.engine != "onnx":
             check_batch(self.batch_profile[2], size)
         faults = {

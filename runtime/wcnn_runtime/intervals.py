@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 Doubles = NDArray[np.float64]
 
 REPLICATES = 2000
-# With fewer images on which two models differ, a bootstrap interval is too narrow to trust.
-_LEAST_DIFFERING_IMAGES = 10
 _Z = NormalDist().inv_cdf(0.975)
 
 
@@ -32,18 +30,6 @@ def from_replicates(values: Doubles) -> Estimate:
     """``values[0]`` is the statistic on the sample, and the rest on bootstrap replicates."""
     low, high = np.quantile(values[1:], [0.025, 0.975], method="nearest")
     return Estimate(float(values[0]), float(min(low, values[0])), float(max(high, values[0])))
-
-
-def rate(replicates: Doubles, count: int) -> Estimate:
-    """As ``from_replicates``, which without a single event would claim certainty."""
-    return from_replicates(replicates) if replicates[0] else proportion(0.0, count)
-
-
-def clear_sign(difference: Estimate, differing_images: int) -> int:
-    """1 or −1 where a paired difference is clear, else 0."""
-    if differing_images < _LEAST_DIFFERING_IMAGES:
-        return 0
-    return (difference.low > 0) - (difference.high < 0)
 
 
 def median(samples: ArrayLike) -> Estimate:
@@ -81,9 +67,6 @@ class StreamingMeans:
             # Not BLAS, whose threads would go on spinning while the engine runs.
             summed = np.einsum("ir,i...->r...", weights, values)
             self._sums[name] = self._sums.get(name, 0) + summed
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._sums
 
     def __getitem__(self, name: str) -> Doubles:
         """The mean, then its replicates, along the first axis."""

@@ -6,14 +6,16 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from wcnn.console import progress, say
 from wcnn.data.folders import canonical, walk_images
 from wcnn.data.images import load_image
-from wcnn.data.transforms import preprocess
-from wcnn.errors import BadImageError, WcnnError
-from wcnn.io.files import StrPath
-from wcnn_runtime.classifier import CardSubstitute, as_classifier
+from wcnn.data.transforms import centre_crop
+from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.io.versioned import Format
+from wcnn.options import Colour, StrPath, one_or_many
+from wcnn.progress import progress
+from wcnn_runtime.classifier import as_classifier
 from wcnn_runtime.engines.protocol import Engine
+from wcnn_runtime.options import PredictOptions
 
 _BATCH_PIXELS = 2**20
 
@@ -30,6 +32,18 @@ class Prediction(msgspec.Struct, frozen=True):
 
 
 class Predictions(msgspec.Struct, frozen=True, kw_only=True):
+    """What ``predict`` returns, and ``wcnn-predict --json`` writes.
+
+    ``predictions`` has a ``file`` and its ``top`` guesses, best first, for each readable image.
+    A guess has a ``label``, the ``index`` of its output, and a ``probability`` from 0 to 1.
+
+    Example:
+        >>> with open_engine("twin.onnx") as engine:
+        ...     answers = predict(engine, "data/test/red", top=1)
+        >>> len(answers.predictions), answers.skipped
+        (4, [])
+    """
+
     format: str = "wcnn-predictions"
     format_version: int = 1
     model: str
@@ -38,45 +52,66 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     skipped: list[str]
 
 
+PREDICTIONS = Format("wcnn-predictions", 1, Predictions)
+
+
 def predict(
     engine: Engine,
-    images: Sequence[StrPath],
+    images: StrPath | Sequence[StrPath],
     *,
-    top: int = 5,
+    top: int = PredictOptions.top,
     skip_bad: bool = False,
-    mean: tuple[float, float, float] | None = None,
-    std: tuple[float, float, float] | None = None,
+    mean: Colour | None = None,
+    std: Colour | None = None,
     labels: StrPath | None = None,
-    crop_fraction: float = 1.0,
+    crop_fraction: float = PredictOptions.crop_fraction,
 ) -> Predictions:
-    """Classify image files, and the images below any folders among them.
+    """Classify one image file or several, and the images below any folders among them.
 
-    The last four arguments describe a model that has no card.
+    Args:
+        top: How many classes to give for each image.
+        skip_bad: Warn of a damaged image and list it in ``skipped``, instead of raising.
+        mean, std, labels, crop_fraction: For a model that has no card, as ``wcnn-predict`` takes
+            them. The first two are on a scale of 0 to 1.
+
+    Raises:
+        WcnnError: If an image cannot be read, or an argument is out of range or idle.
+
+    Example:
+        >>> with open_engine("twin.onnx") as engine:
+        ...     (answer,) = predict(engine, "photo.jpg", top=2).predictions
+        >>> answer.file, len(answer.top)
+        ('photo.jpg', 2)
     """
-    substitute = CardSubstitute(mean=mean, std=std, labels=labels, crop_fraction=crop_fraction)
-    substitute.check_is_needed([engine])
-    classifier = as_classifier(engine, substitute)
-    files = [file for image in images for file in _expand(Path(image))]
+    options = PredictOptions.taken_from(locals())
+    if not hasattr(engine, "info"):
+        raise WcnnError(f"{engine!r:.80} is not an engine; open the file with open_engine")
+    options.check_cards([engine.info])
+    if engine.info.card and engine.info.card.untrained:
+        warn(f"Warning: {engine.info.path} has random weights, so its answers mean nothing.")
+    classifier = as_classifier(engine, options)
+    files = [f for path in one_or_many("images", images, StrPath) for f in _expand(Path(path))]
     per_batch = max(1, _BATCH_PIXELS // int(np.prod(engine.info.input_size)))
     predictions, skipped = [], []
     with progress("Predicting", len(files)) as advance:
         for start in range(0, len(files), per_batch):
-            names, inputs = [], []
+            names, crops = [], []
             for file in files[start : start + per_batch]:
                 try:
-                    inputs.append(preprocess(load_image(file), classifier.preprocessing))
+                    crops.append(centre_crop(load_image(file), classifier.preprocessing))
                     names.append(canonical(str(file)))
                 except BadImageError as error:
-                    if not skip_bad:
+                    if not options.skip_bad:
                         raise
-                    say(f"Skipped {error}")
+                    warn(f"Skipped {error}")
                     skipped.append(canonical(str(file)))
                 advance(1)
-            if not inputs:
+            if not crops:
                 continue
-            probabilities = np.exp(classifier.log_probabilities(engine.run(np.stack(inputs))))
+            outputs = engine.run(classifier.engine_input(np.stack(crops)))
+            probabilities = np.exp(classifier.log_probabilities(outputs))
             for name, row in zip(names, probabilities, strict=True):
-                best = np.argsort(-row, kind="stable")[:top].tolist()
+                best = np.argsort(-row, kind="stable")[: options.top].tolist()
                 guesses = [Guess(classifier.classes[i], i, float(row[i])) for i in best]
                 predictions.append(Prediction(name, guesses))
     if not predictions:

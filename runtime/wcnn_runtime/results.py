@@ -5,15 +5,15 @@ from typing import Literal
 import msgspec
 
 from wcnn.card import ConversionInfo, ExportInfo, Preprocessing, TrainingInfo
-from wcnn.io import versioned
-from wcnn.io.files import StrPath, read_text, write_atomic
+from wcnn.errors import BadValueError
+from wcnn.io.reading import read_text
+from wcnn.io.versioned import Format
+from wcnn.io.writing import write_atomic
+from wcnn.options import StrPath, checked
 from wcnn.spec import ModelSpec
 from wcnn_runtime.cost.graph_counts import GraphCounts
 from wcnn_runtime.cost.paper_cost import PaperCost
 from wcnn_runtime.intervals import Estimate
-
-RESULTS_FORMAT = "wcnn-results"
-RESULTS_VERSION = 1
 
 Verdict = Literal["steadier", "less steady", "cannot tell"]
 AccuracyVerdict = Literal["more accurate", "less accurate", "cannot tell"]
@@ -54,8 +54,9 @@ class UnsteadyImage(msgspec.Struct, frozen=True, kw_only=True):
     label: str
     flip_rate: float
     direction: str
+    """The perturbation's name."""
     shift_px: float
-    """The smallest shift that changes the answer from ``before`` to ``after``."""
+    """The least of it, in its unit, that changes the answer from ``before`` to ``after``."""
     before: str
     after: str
     thumbnail_jpeg: bytes
@@ -68,11 +69,11 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     ten_crop_top5: Estimate | None
     flip_rate: Estimate
     flip_rates: dict[str, Estimate]
-    """For each direction."""
+    """For each perturbation, by name."""
     consistency: Estimate
     kl: Estimate
     kl_curves: dict[str, list[Estimate]]
-    """For each direction, at equal steps from 0 to the largest shift."""
+    """For each perturbation, at equal steps from none of it to its extent."""
     least_steady: list[UnsteadyImage]
 
 
@@ -109,6 +110,11 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     comparison: Comparison | None
 
 
+class Extent(msgspec.Struct, frozen=True):
+    largest: float
+    unit: str
+
+
 class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     folder: str
     split: str | None
@@ -119,14 +125,31 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     max_shift_px: int
     quick: bool = False
     """Whole-pixel diagonal shifts only, where the paper has half pixels in three directions."""
+    extents: dict[str, Extent] = {}
     seconds: float
     engine_share: float
     """The share of ``seconds`` spent inside the engines."""
 
+    def extent(self, perturbation: str) -> Extent:
+        """How far it went. Files without ``extents`` hold shifts alone."""
+        return self.extents.get(perturbation, Extent(self.max_shift_px, "px"))
+
 
 class Results(msgspec.Struct, frozen=True, kw_only=True):
-    format: str = RESULTS_FORMAT
-    format_version: int = RESULTS_VERSION
+    """What ``benchmark`` measured, as ``wcnn-bench --json`` writes it.
+
+    Each of ``models`` has ``speeds``, one for each batch size. With data it has a ``quality``, and
+    after the first model a ``comparison`` with that one. Figures have a ``value`` and the ``low``
+    and ``high`` of a 95% interval. Accuracies and rates are shares from 0 to 1.
+
+    Example:
+        >>> top1 = load_results("results.json").models[0].quality.top1
+        >>> 0 <= top1.low <= top1.value <= top1.high <= 1
+        True
+    """
+
+    format: str = "wcnn-results"
+    format_version: int = 1
     created: str
     machine: Machine
     threads: int | None
@@ -136,20 +159,34 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if not self.models or not all(model.speeds for model in self.models):
-            raise ValueError("it holds no measured model")
+            raise BadValueError("it holds no measured model")
 
 
-def write_json(path: StrPath, document: msgspec.Struct) -> None:
-    write_atomic(path, msgspec.json.format(msgspec.json.encode(document), indent=1) + b"\n")
+RESULTS = Format("wcnn-results", 1, Results)
 
 
 def save_results(results: Results, path: StrPath) -> None:
-    """Write results as JSON, atomically."""
-    write_json(path, results)
+    """Write results as JSON, atomically.
+
+    Raises:
+        WcnnError: If ``load_results`` would refuse the file, or it cannot be written.
+
+    Example:
+        >>> save_results(load_results("results.json"), "copy.json")
+    """
+    write_atomic(
+        path, RESULTS.encode(checked("results", results, Results), path, indent=1).encode()
+    )
 
 
 def load_results(path: StrPath) -> Results:
-    """Read results that this or any earlier release wrote."""
-    return versioned.decode(
-        read_text(path), Results, kind=RESULTS_FORMAT, newest=RESULTS_VERSION, source=path
-    )
+    """Read results that this or any earlier release wrote.
+
+    Raises:
+        WcnnError: If the file is missing, damaged, of another kind, or from a newer release.
+
+    Example:
+        >>> [model.name for model in load_results("results.json").models]
+        ['twin']
+    """
+    return RESULTS.decode(read_text(path), path)

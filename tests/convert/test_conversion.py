@@ -8,7 +8,7 @@ import torch
 import wcnn
 from tests.support import fails, scrambled, succeeds, write_images
 from wcnn.nn.checkpoint import read_checkpoint
-from wcnn_convert import conversion, run
+from wcnn_convert import measuring, run
 from wcnn_convert.cli import convert
 from wcnn_convert.distillation import Student
 from wcnn_convert.pairs import find_images
@@ -43,10 +43,9 @@ def clock(monkeypatch):
 
         return timed
 
-    for module in (run, conversion):
-        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(run, "time", clock)
     monkeypatch.setattr(Student, "step", taking(STEP_SECONDS, Student.step))
-    monkeypatch.setattr(run, "answers_to", taking(IMAGE_SECONDS, run.answers_to))
+    monkeypatch.setattr(measuring, "answers_to", taking(IMAGE_SECONDS, measuring.answers_to))
     return clock
 
 

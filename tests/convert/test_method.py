@@ -7,9 +7,10 @@ from PIL import Image
 
 import wcnn
 from tests.support import relative_error, scrambled
+from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.modulus import modulus
-from wcnn_convert.distillation import RECIPES, Response, Student, loss
-from wcnn_convert.held_out import Comparison
+from wcnn_convert.distillation import EMPHASES, Response, Student, loss
+from wcnn_convert.held_out import HeldOutScores
 from wcnn_convert.pairs import PairReader
 from wcnn_convert.surgery import converted, reordered_stem
 
@@ -43,7 +44,7 @@ def test_the_modulus_finds_the_channels_that_are_envelopes(monkeypatch):
     block.mix.copy_(block.mask)
     planted = torch.rand(4, 64, 16, 16)
     planted[:, 5:29] = 3 * modulus(*block(images).chunk(2, dim=1)) + 0.5
-    monkeypatch.setattr(source, "stem", lambda _: planted)
+    monkeypatch.setattr(type(source), "stem", lambda *_: planted)
     model = converted(source, "cwcnn", lambda: images)
     assert relative_error(model.gabor(images).detach(), planted[:, 5:29]) < 1e-4
     assert torch.equal(model.conv1.weight, source.conv1.weight[[*range(5), *range(29, 64)]])
@@ -55,11 +56,11 @@ def test_the_loss_by_hand():
         return Response((values, values), values, values)
 
     teacher = response(1.0, 3.0)
-    assert loss(response(2.0, 2.0), teacher, RECIPES["cnn"]) == 0
-    assert loss(teacher, teacher, RECIPES["cnn"]) == pytest.approx((3 + 10) / 4)
-    # Halving the outputs leaves the wobble's share as it was, and misses the mean by a half.
-    assert loss(response(0.5, 1.5), teacher, RECIPES["cnn"]) == pytest.approx((3 + 10 + 2) / 4)
-    assert loss(response(0.0, 0.0), response(0.0, 0.0), RECIPES["cwcnn"]) == 0
+    assert loss(response(2.0, 2.0), teacher, EMPHASES["cnn"]) == 0
+    assert loss(teacher, teacher, EMPHASES["cnn"]) == pytest.approx((3 + 10) / 4)
+    # Halving the outputs leaves the spread's share as it was, and misses the mean by a half.
+    assert loss(response(0.5, 1.5), teacher, EMPHASES["cnn"]) == pytest.approx((3 + 10 + 2) / 4)
+    assert loss(response(0.0, 0.0), response(0.0, 0.0), EMPHASES["cwcnn"]) == 0
 
 
 @pytest.mark.parametrize("stem", ["cnn", "cwcnn"])
@@ -68,16 +69,17 @@ def test_a_student_learns_and_goes_on_exactly_from_its_saved_tensors(stem):
     teacher = Response.of(source, views)
     student, restored = (
         Student(
+            "converted",
             converted(source, stem, lambda: views).to(memory_format=torch.channels_last),
-            RECIPES[stem],
+            EMPHASES[stem],
         )
         for _ in range(2)
     )
     losses = [student.step(views, teacher, 1) for _ in range(4)]
     assert losses[-1] < losses[0]
     assert torch.equal(student.model.layer1[0].bn1.running_var, source.layer1[0].bn1.running_var)
-    restored.model.load_state_dict(student.model.state_dict())
-    restored.restore_optimiser({k: v.contiguous() for k, v in student.optimiser_tensors().items()})
+    saved = {name: tensor.contiguous() for name, tensor in student.tensors().items()}
+    restored.restore(Checkpoint(Path("last"), student.model.card, saved, {}))
     for each in (student, restored):
         each.step(views, teacher, 1)
     torch.testing.assert_close(
@@ -115,7 +117,7 @@ STEADY, SHAKY, JUMPY = [[0, 0, 0]] * 20, [[0, 0, 0], [0, 1, 0]] * 10, [[0, 1, 2]
     ],
 )
 def test_verdicts(result, control, verdict, on_control):
-    comparison = Comparison({"source": SHAKY, "converted": result, "control": control})
+    comparison = HeldOutScores({"source": SHAKY, "converted": result, "control": control})
     lines = comparison.conclusions(Path("control.safetensors"))
     assert lines[0].startswith(verdict)
     assert lines[-2].startswith(on_control)
@@ -123,7 +125,7 @@ def test_verdicts(result, control, verdict, on_control):
 
 
 def test_a_steady_network_with_other_answers_gets_a_warning():
-    comparison = Comparison({"source": SHAKY, "converted": [[7, 7, 7]] * 20, "control": STEADY})
+    comparison = HeldOutScores({"source": SHAKY, "converted": [[7, 7, 7]] * 20, "control": STEADY})
     warnings = [line for line in comparison.conclusions(Path()) if "lost accuracy" in line]
     assert comparison.verdict() == "steadier"
     assert [line.split()[2] for line in warnings] == ["converted"]
@@ -138,6 +140,6 @@ def test_a_large_photo_is_decoded_once(tmp_path):
 
 
 def test_the_table_by_hand():
-    rows = Comparison({"source": SHAKY, "converted": STEADY}).table().rows
+    rows = HeldOutScores({"source": SHAKY, "converted": STEADY}).table().rows
     values = [[cell.split()[0] for cell in row] for row in rows]
     assert values == [["source", "25.00", "–", "–"], ["converted", "0.00", "-25.00", "83.3"]]

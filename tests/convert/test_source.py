@@ -50,8 +50,9 @@ def assert_same_logits(ours, theirs):
 def test_a_hub_model_is_imported_unchanged(tmp_path):
     try:
         huggingface_hub.hf_hub_download(HUB_NAME, "model.safetensors")
-    except Exception as error:
-        pytest.skip(f"the Hugging Face Hub cannot be reached: {type(error).__name__}")
+    except huggingface_hub.errors.LocalEntryNotFoundError:  # offline, and not in the cache
+        assert not os.environ.get("CI"), "CI must reach the Hugging Face Hub"
+        pytest.skip("the Hugging Face Hub cannot be reached")
     model = imported(HUB_NAME, tmp_path)
     assert_same_logits(model, timm.create_model(f"hf-hub:{HUB_NAME}", pretrained=True))
     card = model.card

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import wcnn
 from tests.support import scrambled
-from wcnn.card import CARD_KEY, decode_card, encode_card, untrained_card
-from wcnn.io.files import write_atomic
+from wcnn.card import CARD, CARD_KEY, untrained_card
+from wcnn.io.writing import write_atomic
 from wcnn.limits import MAX_CARD_BYTES
 from wcnn.spec import parse_name
 
-CARD = json.loads(encode_card(untrained_card(parse_name("resnet18", 2))))
+STORED = json.loads(CARD.encode(untrained_card(parse_name("resnet18", 2)), "f"))
 JSON_VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
     lambda inner: (
@@ -58,13 +58,13 @@ def test_cards_round_trip(name, classes, size):
         classes=tuple(classes),
         preprocessing=wcnn.Preprocessing(size=size),
     )
-    assert decode_card(encode_card(card), "f") == card
+    assert CARD.decode(CARD.encode(card, "f"), "f") == card
 
 
-@given(st.sampled_from(sorted(CARD)), JSON_VALUES)
+@given(st.sampled_from(sorted(STORED)), JSON_VALUES)
 def test_a_changed_card_is_consistent_or_refused_by_name(field, value):
     try:
-        card = decode_card(json.dumps(CARD | {field: value}), "the file")
+        card = CARD.decode(json.dumps(STORED | {field: value}), "the file")
     except wcnn.WcnnError as error:
         message = str(error)
     else:
@@ -84,12 +84,12 @@ def with_card(text):
         (b"", "empty"),
         (b"hello", "unknown kind"),
         (b"version https://git-lfs.github.com/spec/v1", "git lfs pull"),
-        (with_card(json.dumps(CARD))[:-2], "truncated"),
-        (with_card(json.dumps(CARD))[:30], "truncated"),
+        (with_card(json.dumps(STORED))[:-2], "truncated"),
+        (with_card(json.dumps(STORED))[:30], "truncated"),
         (with_card(None), "no model card"),
         (with_card("{"), "not a valid wcnn-card"),
         (with_card(json.dumps({"format": "wcnn-card", "format_version": 2})), "upgrade wcnn"),
-        (with_card(json.dumps(CARD)), "weights do not fit"),
+        (with_card(json.dumps(STORED)), "weights do not fit"),
         (with_card(" " * (MAX_CARD_BYTES + 1)), "above the limit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

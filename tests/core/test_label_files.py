@@ -11,9 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import write_images
-from wcnn import WcnnError
+from wcnn import WcnnError, WcnnWarning
 from wcnn.data.datasets import LabelledImages
 from wcnn.data.label_files import read_label_file
+from wcnn.io.reading import read_text
+
+pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 
 FILES = ("a.JPEG", "my photo (1).jpg", "sub/é.png")
 LABELS = ("cat", "sea lion", "émeu")
@@ -119,6 +122,24 @@ def test_row_numbers_are_not_taken_for_numbered_files(tmp_path):
     assert parse(tmp_path, ",file,label\n0,1.png,x\n1,0.png,y", files) == ("y", "x")
     with pytest.raises(WcnnError, match="could both name the images"):
         parse(tmp_path, "0,1\n1,0", files)
+
+
+@given(
+    text=st.text(
+        st.characters(categories=["L", "N", "P", "S"], exclude_characters="<"), min_size=1
+    ),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_unicode_text_comes_back(tmp_path_factory, text, encoding):
+    path = tmp_path_factory.mktemp("text") / "names.txt"
+    path.write_bytes(f"a.jpg,{text}".encode(encoding))
+    assert read_text(path) == f"a.jpg,{text}"
+
+
+def test_a_code_page_is_read_as_windows_1252_and_says_so(tmp_path):
+    (tmp_path / "names.txt").write_bytes("cœur, 5 €".encode("cp1252"))
+    with pytest.warns(WcnnWarning, match="read as Windows-1252"):
+        assert read_text(tmp_path / "names.txt") == "cœur, 5 €"
 
 
 def test_accents_match_under_an_ascii_locale(tmp_path):

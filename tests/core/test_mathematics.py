@@ -45,13 +45,13 @@ def test_cmod_is_steadier_than_rmax_on_shifted_gratings():
     gratings = torch.stack(waves)[:, None].expand(-1, 3, -1, -1)
     channel = [group.cells for group in RESNET_PACKETS.channel_groups].index(((1, 1),))
 
-    def wobble(name):
+    def variation(name):
         with torch.no_grad():
             centre = wcnn.create_model(name, 2).eval().gabor(gratings)[:, channel, 8:16, 8:16]
         return (centre.std(dim=0) / centre.mean()).mean().item()
 
-    assert wobble("resnet18-cwcnn") < 0.02
-    assert wobble("resnet18-wcnn") > 0.2
+    assert variation("resnet18-cwcnn") < 0.02
+    assert variation("resnet18-wcnn") > 0.2
 
 
 @pytest.mark.parametrize("colour_mix", ["shared", "per-channel"])

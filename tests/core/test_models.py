@@ -64,13 +64,18 @@ def test_stock_networks_are_torchvisions(name):
 
 
 @pytest.mark.parametrize("name", wcnn.list_models())
-def test_every_model_has_the_stock_shapes(name):
+def test_every_stem_has_the_shapes_of_torchvisions(name):
     with torch.device("meta"):
         model = wcnn.create_model(name, 5)
-        stock = wcnn.create_model(model.spec.backbone, 5)
+        stock = torchvision.models.get_model(model.spec.backbone)
+        stem = (
+            stock.features[:3]
+            if "alexnet" in name
+            else torch.nn.Sequential(stock.conv1, stock.maxpool)
+        )
         for size in [(223, 223), (225, 231), (227, 226)]:
             images = torch.empty(2, 3, *size)
-            assert model.stem(images).shape == stock.stem(images).shape
+            assert model.stem(images).shape == stem(images).shape
 
 
 @pytest.mark.parametrize(

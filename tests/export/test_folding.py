@@ -40,7 +40,7 @@ def test_folding_changes_no_output(name, blur_size, colour_mix, size, form, seed
     options = {"blur_size": blur_size} if is_sized else {}
     options |= {"colour_mix": colour_mix} if "wcnn" in name else {}
     model, images = scrambled(name, seed=seed, **options), torch.randn(2, 3, *size)
-    folded = fold(model, size, form)
+    folded = fold(model, form)
     with torch.no_grad():
         assert relative_error(folded.stem(images), model.stem(images)) < 1e-5
         assert relative_error(folded(images), model(images)) < 1e-4
@@ -64,13 +64,12 @@ def test_alexnets_packets_fold_too(name, colour_mix, form, size):
         assert relative_error(FoldedGabor(gabor, form)(images), gabor(images)) < 1e-5
 
 
-def test_folding_leaves_its_argument_and_no_batch_norm():
+def test_folding_leaves_its_argument_alone():
     model = scrambled("resnet18-adaptive-cwcnn").train()
     before = copy.deepcopy(model.state_dict())
-    folded = fold(model, (32, 32))
+    fold(model)
     assert model.training
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
-    assert not [module for module in folded.modules() if "Norm" in type(module).__name__]
 
 
 def test_trimming_loses_less_with_more_taps():

@@ -7,9 +7,12 @@ from onnx.reference import ReferenceEvaluator
 
 import wcnn
 from tests.support import ROOT, fails, relative_error, scrambled, succeeds
-from wcnn_export import ExportOptions, export_model, pipeline
+from wcnn.spec import parse_name
+from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
-from wcnn_export.graph.quantise import Calibration, quantise
+from wcnn_export.folding import source
+from wcnn_export.graph import quantise
+from wcnn_export.graph.passes import with_card
 from wcnn_runtime import open_engine
 from wcnn_runtime.cost.graph_counts import count_graph, stem_nodes
 
@@ -30,6 +33,7 @@ def test_the_file_is_plain_onnx(twin_checkpoint, twin_onnx):
     (images,), (logits,) = proto.graph.input, proto.graph.output
     assert onnx.helper.printable_type(images.type) == "FLOAT, Nx3x32x32"
     assert onnx.helper.printable_type(logits.type) == "FLOAT, Nx3"
+    assert "BatchNormalization" not in {node.op_type for node in proto.graph.node}
     assert str(ROOT).encode() not in twin_onnx.read_bytes()
     assert_follows(twin_onnx, wcnn.load(twin_checkpoint), (32, 32))
 
@@ -96,12 +100,12 @@ def test_the_default_form_does_less_arithmetic_than_the_stock_stem(twin_onnx):
 def test_a_wrong_export_is_caught_and_nothing_is_replaced(
     twin_checkpoint, tmp_path, monkeypatch, broken
 ):
-    def faulty(*arguments, fold=pipeline.fold):
+    def faulty(*arguments, fold=source.fold):
         folded = fold(*arguments)
         folded.get_parameter(broken).add_(0.01)
         return folded
 
-    monkeypatch.setattr(pipeline, "fold", faulty)
+    monkeypatch.setattr(source, "fold", faulty)
     (tmp_path / "m.onnx").write_text("older")
     fails(
         export,
@@ -188,7 +192,7 @@ def test_int8_is_symmetric_and_spares_the_stem(twin_checkpoint, colours, tmp_pat
         assert not zero_point.any()
 
 
-def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours, tmp_path):
+def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours):
     proto = onnx.parser.parse_model("""
         <ir_version: 8, opset_import: ["": 18]>
         shared (float[N, 3, 8, 8] images) => (float[N, 3, 8, 8] logits)
@@ -197,10 +201,17 @@ def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours, tmp_path):
             [second] logits = Conv <group = 3> (stem, blur)
         }
     """)
-    quantised = quantise(proto, Calibration(colours, wcnn.Preprocessing(size=(8, 8))), tmp_path)
+    card = wcnn.ModelCard(
+        spec=parse_name("resnet18", 1), classes=["a"], preprocessing=wcnn.Preprocessing(size=8)
+    )
+    quantised = quantise.apply(with_card(proto, card), ExportOptions(calibration=colours))
     onnx.checker.check_model(quantised, full_check=True)
     assert [node.op_type for node in stem_nodes(quantised.graph)] == ["Conv"]
     assert sum(node.op_type == "DequantizeLinear" for node in quantised.graph.node) == 2
+
+    proto.graph.node[0].output[0] = proto.graph.node[1].input[0] = "unnamed"
+    with pytest.raises(wcnn.WcnnError, match="does not name its stem"):
+        quantise.apply(proto, ExportOptions(calibration=colours))
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import signal
 import sys
 from types import SimpleNamespace
 
+import onnx
 import pytest
 
 import wcnn
@@ -11,11 +12,10 @@ from tests.support import fails, scrambled, succeeds
 from tests.toy_models import colour_model
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
-from wcnn_export.folding.fold import fold
-from wcnn_export.onnx_graph import to_onnx
-from wcnn_export.target import Target
+from wcnn_export.graph import half
 from wcnn_export.targets import tensorrt_builder
 from wcnn_export.targets.tensorrt_builder import build_plan
+from wcnn_export.targets.tensorrt_target import TensorRtTarget
 from wcnn_runtime import open_engine
 from wcnn_runtime.engines.sidecar import read_plan, read_sidecar
 
@@ -94,20 +94,20 @@ def test_a_builder_that_cannot_start_gives_its_reason(rtx, toy_graph, monkeypatc
         build_plan(rtx, toy_graph, (16, 16), ExportOptions())
 
 
-def test_rtx_on_other_gpus(rtx, fake_cuda, twin_checkpoint, tmp_path):
+def test_rtx_on_other_gpus(rtx, fake_cuda, twin_checkpoint, twin_onnx, tmp_path):
     arguments = [twin_checkpoint, "--engine", "trt-rtx", "--out", tmp_path / "m.engine"]
     fake_cuda.capability = (9, 0)
     fails(export, *arguments, saying="does not run on Fake GPU; use --engine trt")
     fake_cuda.capability = (7, 5)
     fails(export, *arguments, saying="needs --precision fp16")
-    model = wcnn.load(twin_checkpoint)
-    target = Target(ExportOptions(engine="trt-rtx", precision="fp16"), tmp_path)
-    built = target.build(to_onnx(fold(model, (32, 32)), (32, 32), half=True), model.card)
-    assert built.sidecar.compute_capability == "7.5"
+    options = ExportOptions(engine="trt-rtx", precision="fp16")
+    graph = half.apply(onnx.load(twin_onnx), options)
+    _, sidecar = TensorRtTarget(options)._plan(graph, wcnn.load(twin_checkpoint).card)
+    assert sidecar.compute_capability == "7.5"
 
 
 def test_ctrl_c_ends_a_build(rtx, toy_graph, monkeypatch):
-    monkeypatch.setattr(tensorrt_builder, "say", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(tensorrt_builder.log, "info", lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         build_plan(rtx, toy_graph, (16, 16), ExportOptions())
 

@@ -9,7 +9,8 @@ from tests.toy_models import RGB, colour_model, constant_model, jumpy_model, lin
 from wcnn_runtime import BenchOptions, benchmark, load_results
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.cost import timing
-from wcnn_runtime.cost.memory import Request, measure_peaks
+from wcnn_runtime.cost.memory import measure_peaks
+from wcnn_runtime.options import EngineOptions
 from wcnn_runtime.quality import evaluation
 
 QUICK = ["--batch", 1, "--runs", 10, "--device", "cpu"]
@@ -74,7 +75,7 @@ def test_quick_results_say_what_they_cover(colours, tmp_path):
 
 def test_peak_memory_grows_with_the_batch(tmp_path):
     peaks = measure_peaks(
-        colour_model(tmp_path / "m.onnx", size=256), [64, 1], Request(device="cpu")
+        colour_model(tmp_path / "m.onnx", size=256), [64, 1], EngineOptions(device="cpu")
     )
     assert peaks[64].host_mib - peaks[1].host_mib > 45  # the input alone takes 48 MiB
 

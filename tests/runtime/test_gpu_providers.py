@@ -43,6 +43,14 @@ def test_the_cpu_package_is_named_when_cuda_is_asked_for(fake_cuda, monkeypatch,
         open_engine(colour_model(tmp_path / "m.onnx"), device="cuda")
 
 
+def on_the_stream(cuda, work, milliseconds):
+    def queued(*arguments):
+        cuda.enqueue(lambda: None, milliseconds)
+        return work(*arguments)
+
+    return queued
+
+
 @pytest.mark.parametrize("gpu", [0, 1])
 def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
     asked, fake_cuda, monkeypatch, tmp_path, gpu
@@ -61,9 +69,13 @@ def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
         colour_model(tmp_path / "m.onnx"), provider="tensorrt", max_batch=16
     ) as engine:
         (stream,) = fake_cuda.live
-        assert engine.timer(images)() == (0, 0)  # nothing ran on the double's clock
-        assert fake_cuda.calls["cudaEventRecord"] == 3
+        # 20 images take two calls. Those on bound buffers are compute; the others also copy.
+        timer, session = engine.timer(images), engine._session
+        for name, ms in (("run_with_iobinding", 3), ("run", 5)):
+            monkeypatch.setattr(session, name, on_the_stream(fake_cuda, getattr(session, name), ms))
+        assert timer() == (2 * 3, 2 * 5)
         np.testing.assert_allclose(engine.run(images), np.ones((20, 3)))
+        fake_cuda.cudaStreamSynchronize(stream)
     assert engine.info.batch_range == (1, 16)
     shared = {"device_id": str(gpu), "user_compute_stream": str(stream)}
     assert asked[-1] == [

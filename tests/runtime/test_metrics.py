@@ -9,14 +9,32 @@ from PIL import Image
 from tests.support import noise_image
 from wcnn import Preprocessing
 from wcnn.spec import parse_name
+from wcnn_runtime import BenchOptions
 from wcnn_runtime.cost.paper_cost import paper_cost
 from wcnn_runtime.cost.timing import time_interleaved
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import StreamingMeans, from_replicates, proportion
 from wcnn_runtime.quality.metrics import flip_rates, image_statistics, in_top, kl_divergence
-from wcnn_runtime.quality.views import ViewPlan
+from wcnn_runtime.quality.perturbations import perturbations_for
+from wcnn_runtime.quality.scene import Scene
+from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, START, TEN_CROPS, Views
 
-RAW = {"mean": (0, 0, 0), "std": (1 / 255,) * 3}
+
+def views_of(image, size, max_shift, **flags):
+    options = BenchOptions(**flags)
+    views = Views(perturbations_for(options, max_shift), options.ten_crop)
+    groups = views.render(Scene(image, Preprocessing(size=size), max_shift))
+    return views, {name: np.array(group, dtype=int) for name, group in groups.items()}
+
+
+def statistics_of(first_class, **changes):
+    """For one image whose views all give the first class one probability, but for some."""
+    views, groups = views_of(noise_image(), 16, 1, ten_crop=True)
+    firsts = {name: np.full((1, len(group)), first_class) for name, group in groups.items()}
+    for name, (index, probability) in changes.items():
+        firsts[name][0, index] = probability
+    log_p = {name: np.log(np.stack([p, 1 - p], axis=-1)) for name, p in firsts.items()}
+    return image_statistics(log_p, np.array([0]), views)
 
 
 def test_top_k_with_ties():
@@ -42,55 +60,42 @@ def test_flip_rate(answers, rate):
 def test_kl_goes_from_the_unshifted_window():
     expected = 0.5 * math.log(0.5 / 0.9) + 0.5 * math.log(0.5 / 0.1)
     assert kl_divergence(np.log([0.5, 0.5]), np.log([0.9, 0.1])) == pytest.approx(expected)
-    plan = ViewPlan(max_shift=1, ten_crop=False)
-    log_p = np.log(np.full((1, plan.count, 2), 0.5))
-    log_p[0, plan.shifts[1, 2]] = np.log([0.9, 0.1])
-    curves = image_statistics(log_p, np.array([0]), plan)["kl"][0]
+    statistics = statistics_of(0.5, vertical=(1, 0.9))
+    curves = [statistics[f"kl {name}"][0] for name in ("horizontal", "vertical", "diagonal")]
     np.testing.assert_allclose(curves, [[0, 0, 0], [0, 0, expected], [0, 0, 0]])
 
 
 def test_ten_crops_average_probabilities_and_consistency_compares_two_crops():
-    plan = ViewPlan(max_shift=1, ten_crop=True)
-    first = np.full((1, plan.count), 0.6)
-    first[0, -1] = 1e-9  # would outweigh the other nine in an average of logits
-    first[0, plan.CENTRE] = first[0, 1] = 0.2
-    statistics = image_statistics(
-        np.log(np.stack([first, 1 - first], axis=-1)), np.array([0]), plan
-    )
+    # The last crop would outweigh the other nine in an average of logits.
+    changes = {TEN_CROPS: (-1, 1e-9), CENTRE: (0, 0.2), RANDOM_CROPS: (0, 0.2)}
+    statistics = statistics_of(0.6, **changes)
     assert [statistics[name][0] for name in ("top1", "ten_crop_top1", "consistency")] == [0, 1, 0]
 
 
 def test_windows_move_by_half_pixels_in_their_direction():
     rows, cols = np.mgrid[:40, :40]
     ramp = Image.fromarray(np.dstack([4 * cols, 4 * rows, rows]).astype(np.uint8))
-    plan = ViewPlan(max_shift=4, ten_crop=False)
-    views = np.stack(plan.render(ramp, Preprocessing(size=(16, 16), **RAW), (0, 0)))
-    moved = views[plan.shifts][..., :2, 8, 8] - views[plan.UNSHIFTED, :2, 8, 8]
-    step = 4 * np.arange(9)  # half a pixel of the window is one of the picture
+    views, groups = views_of(ramp, 16, 4)
+    moved = [(groups[each.name] - groups[START])[:, 8, 8, :2] for each in views.perturbations]
+    step = 4 * np.arange(1, 9)  # half a pixel of the window is one of the image
     expected = [np.c_[step, 0 * step], np.c_[0 * step, step], np.c_[step, step]]
     np.testing.assert_allclose(moved, expected, atol=1e-3)
 
 
 def test_quick_windows_are_the_whole_pixel_diagonal_ones():
-    image, preprocessing = noise_image(), Preprocessing(size=(16, 16))
-    full, quick = (ViewPlan(max_shift=3, ten_crop=False, quick=flag) for flag in (False, True))
-    all_views, few = (np.stack(p.render(image, preprocessing, (0, 0))) for p in (full, quick))
-    assert len(few) == quick.count == 7
-    np.testing.assert_array_equal(few[quick.shifts], all_views[full.shifts[2:, ::2]])
+    full, quick = (views_of(noise_image(), 16, 3, quick=flag)[1] for flag in (False, True))
+    assert sum(map(len, quick.values())) == 7
+    np.testing.assert_array_equal(quick["diagonal"], full["diagonal"][1::2])
     # Two of three pairs at 1 px, one of two at 2 px, and not the pair at 3 px.
     assert flip_rates(np.array([0, 1, 0, 0]), 1) == pytest.approx((2 / 3 + 1 / 2 + 0) / 3)
 
 
 def test_ten_crops_are_corners_centre_and_mirrors():
-    image, plan = noise_image(size=(36, 36)), ViewPlan(max_shift=1, ten_crop=True)
-    crops = np.stack(plan.render(image, Preprocessing(size=(32, 32), **RAW), (0, 0)))[
-        plan.ten_crops
-    ]
-    planes = np.asarray(image).transpose(2, 0, 1)
-    expected = np.stack(
-        [planes[:, y : y + 32, x : x + 32] for y, x in [(0, 0), (0, 4), (4, 0), (4, 4), (2, 2)]]
-    )
-    np.testing.assert_allclose(crops, np.concatenate([expected, expected[..., ::-1]]), atol=1e-3)
+    image = noise_image(size=(36, 36))
+    corners = [(0, 0), (0, 4), (4, 0), (4, 4), (2, 2)]
+    expected = np.stack([np.asarray(image)[y : y + 32, x : x + 32] for y, x in corners])
+    crops = views_of(image, 32, 1, ten_crop=True)[1][TEN_CROPS]
+    np.testing.assert_array_equal(crops, np.concatenate([expected, expected[:, :, ::-1]]))
 
 
 def test_wilson_interval():

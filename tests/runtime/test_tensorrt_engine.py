@@ -11,7 +11,7 @@ import pytest
 import wcnn
 from wcnn.spec import parse_name
 from wcnn_runtime import open_engine
-from wcnn_runtime.engines.sidecar import Sidecar, encode_sidecar, sidecar_path
+from wcnn_runtime.engines.sidecar import SIDECAR, Sidecar, sidecar_path
 
 pytest.importorskip("cuda.bindings.runtime")
 from tests.fake_device import COMPUTE_MS, COPY_MS, FakeEngine
@@ -58,7 +58,7 @@ def write_engine(folder, plan=PLAN, **changes):
     )
     path = folder / "m.engine"
     path.write_bytes(plan)
-    sidecar_path(path).write_bytes(encode_sidecar(msgspec.structs.replace(sidecar, **changes)))
+    sidecar_path(path).write_text(SIDECAR.encode(msgspec.structs.replace(sidecar, **changes), path))
     return path
 
 

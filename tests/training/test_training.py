@@ -25,8 +25,9 @@ from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cli import train
 from wcnn_training.distributed import World
 from wcnn_training.loading import load_batches
-from wcnn_training.recipes import new_settings, resumed_settings
-from wcnn_training.run_folder import RunFolder
+from wcnn_training.recipes import RECIPES
+from wcnn_training.settings import new_settings, resumed_settings
+from wcnn_training.state import TrainingFolder
 from wcnn_training.trainer import Trainer
 
 MODEL = "resnet18-cwcnn"
@@ -123,7 +124,7 @@ def test_a_signal_saves_and_the_run_resumes_exactly(
     on_step(monkeypatch, step, lambda _: signal.raise_signal(number))
     arguments = flags(colours, tmp_path, "--epochs", 4, "--lr-step", 3)
     fails(train, *arguments, saying="--resume")
-    state = RunFolder(tmp_path).read_last()[1]
+    state = TrainingFolder(tmp_path).read_last()[1]
     assert (len(state.history), state.progress.steps) == (1, step - 2)
     succeeds(train, *arguments, "--resume")
     assert_same_run(tmp_path, finished)
@@ -140,7 +141,9 @@ def test_a_worse_epoch_does_not_replace_the_best(colours, finished, tmp_path, mo
 def test_a_timer_saves_inside_an_epoch(colours, tmp_path, monkeypatch):
     seen = []
     on_step(
-        monkeypatch, 2, lambda _: seen.append(RunFolder(tmp_path).read_last()[1].progress.steps)
+        monkeypatch,
+        2,
+        lambda _: seen.append(TrainingFolder(tmp_path).read_last()[1].progress.steps),
     )
     succeeds(train, *flags(colours, tmp_path, "--epochs", 1, "--save-every", 0))
     assert seen == [1]
@@ -149,7 +152,7 @@ def test_a_timer_saves_inside_an_epoch(colours, tmp_path, monkeypatch):
 def test_a_loss_that_is_not_finite_leaves_the_good_checkpoint(colours, tmp_path, monkeypatch):
     on_step(monkeypatch, 3, lambda trainer: trainer.model.fc.bias.data.fill_(torch.nan))
     fails(train, *flags(colours, tmp_path, "--epochs", 2, "--save-every", 0), saying="not finite")
-    checkpoint, state = RunFolder(tmp_path).read_last()
+    checkpoint, state = TrainingFolder(tmp_path).read_last()
     assert len(state.history) == 1
     assert all(tensor.isfinite().all() for tensor in checkpoint.tensors.values())
 
@@ -176,7 +179,7 @@ def test_a_kill_while_saving_leaves_a_run_that_resumes(colours, tmp_path):
         ):
             time.sleep(0.005)
         process.kill()
-    epochs = RunFolder(tmp_path).read_last()[1].epochs_begun + 1
+    epochs = TrainingFolder(tmp_path).read_last()[1].epochs_begun + 1
     succeeds(train, *flags(colours, tmp_path, "--epochs", epochs, "--resume"))
     assert len(metrics(tmp_path)) == epochs
     assert not list(tmp_path.glob(".*partial"))
@@ -197,7 +200,7 @@ def test_another_run_is_neither_overwritten_nor_resumed(colours, finished, tmp_p
     fails(train, *flags(other, finished, "--resume"), saying="list of images")
     (other / "train/red").rename(other / "train/pink")
     fails(train, *flags(other, finished, "--resume"), saying="new: ['pink'], missing: ['red']")
-    with RunFolder(finished).locked():
+    with TrainingFolder(finished).locked():
         fails(train, *flags(colours, finished, "--resume"), saying="another process")
     assert (finished / "last.safetensors").stat().st_mtime_ns == before
 
@@ -263,7 +266,15 @@ def test_two_processes_train_a_checkpoint_that_exports(colours, tmp_path):
     ] * 2
     model = wcnn.load(tmp_path / "run/model.safetensors")
     card = export_model(model, tmp_path / "m.onnx", ExportOptions(form="separable"))
-    assert card.export.logit_error < 1e-4
+    assert (card.training.epochs, card.training.images, card.preprocessing.size) == (
+        2,
+        21,
+        (40, 40),
+    )
+    # Validation was split over two processes; the export sees all five images.
+    with open_engine(tmp_path / "m.onnx") as engine:
+        answers = [image.top[0].label for image in predict(engine, data / "val").predictions]
+    assert card.training.val_top1 == answers.count("red") / 5
 
 
 @pytest.mark.gpu
@@ -283,9 +294,11 @@ def test_two_processes_share_their_gradients(tmp_path):
         import torch, wcnn
         from wcnn_training.batches import Batch
         from wcnn_training.distributed import join_world
+        from wcnn_training.recipes import RECIPES
         from wcnn_training.trainer import Trainer
         with join_world("cpu") as world:
-            trainer = Trainer(wcnn.create_model("resnet18-cwcnn", 2).card, world, None)
+            card = wcnn.create_model("resnet18-cwcnn", 2).card
+            trainer = Trainer(card, RECIPES["cifar10"], world)
             trainer.step(Batch(torch.randn(2, 3, 8, 8), torch.tensor([world.rank] * 2)), 0.1)
             mine = trainer.model.fc.bias.tolist()
             assert world.all_reduce(mine) == [2 * value for value in mine]
@@ -295,10 +308,12 @@ def test_two_processes_share_their_gradients(tmp_path):
 
 
 def test_the_penalty_is_part_of_the_loss(monkeypatch):
-    trainer = Trainer(untrained_card(parse_name(MODEL, 2)), World(torch.device("cpu")), None)
+    trainer = Trainer(
+        untrained_card(parse_name(MODEL, 2)), RECIPES["cifar10"], World(torch.device("cpu"))
+    )
     bias = trainer.model.fc.bias
     monkeypatch.setattr(trainer.model, "penalty", lambda: 100 * bias.sum())
-    trainer.step(Batch(torch.randn(2, 3, 16, 16), torch.tensor([0, 1])), rate=0.01)
+    trainer.step(Batch(torch.randn(2, 3, 16, 16), torch.tensor([0, 1])), lr=0.01)
     assert bias.tolist() == pytest.approx([-1, -1], abs=0.1)
 
 
@@ -313,7 +328,7 @@ def test_the_penalty_is_part_of_the_loss(monkeypatch):
 def test_the_papers_recipes(model, recipe, epochs, rates):
     settings = new_settings(TrainOptions(model=model, data="", out=""), parse_name(model), recipe)
     assert (settings.epochs, settings.batch_size) == (epochs, 256)
-    assert {epoch: settings.rate(epoch) for epoch in rates} == pytest.approx(rates)
+    assert {epoch: settings.learning_rate(epoch) for epoch in rates} == pytest.approx(rates)
 
 
 def test_a_longer_schedule_may_not_rewrite_the_past():
@@ -322,9 +337,9 @@ def test_a_longer_schedule_may_not_rewrite_the_past():
 
     spec = parse_name(MODEL)
     two, four, thirty = (new_settings(options(epochs), spec, "cifar10") for epochs in (2, 4, 30))
-    assert resumed_settings(options(4), spec, two, epochs_begun=2) == four
+    assert resumed_settings(options(4), two, epochs_begun=2) == four
     with pytest.raises(wcnn.WcnnError, match=r"epoch 11 ran at learning rate 0\.01.*--lr-step 10"):
-        resumed_settings(options(60), spec, thirty, epochs_begun=30)
+        resumed_settings(options(60), thirty, epochs_begun=30)
 
 
 @pytest.mark.parametrize(

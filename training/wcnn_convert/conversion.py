@@ -1,67 +1,81 @@
-"""Checks a request for a conversion, before any work, and starts it."""
+"""Checks a request for a conversion, before any work, and takes it through its phases."""
 
-import time
 from pathlib import Path
 
-import click
-
-from wcnn.console import printable, say
-from wcnn.errors import WcnnError
+from wcnn.errors import BadImageError, WcnnError
 from wcnn.interrupts import stop_requests
-from wcnn.nn.checkpoint import read_checkpoint, write_checkpoint
-from wcnn_convert.folder import ConversionFolder
-from wcnn_convert.held_out import CONVERTED, Comparison
+from wcnn.nn.checkpoint import write_checkpoint
+from wcnn.options import checked
+from wcnn.progress import log
+from wcnn_convert.held_out import CONVERTED, HeldOutScores
+from wcnn_convert.learning import create_students, learn, write_students
+from wcnn_convert.measuring import measure_source, measure_students
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.outcome import Outcome
-from wcnn_convert.pairs import find_images
-from wcnn_convert.run import Run
+from wcnn_convert.run import Conversion
 from wcnn_convert.source import load_source
-from wcnn_convert.state import State, fingerprint, new_settings, resumed_state
-from wcnn_runtime.report.terminal import print_table
-from wcnn_training.distributed import choose_device
+from wcnn_convert.state import ConversionFolder
 
 
 def convert(options: ConvertOptions) -> Outcome:
-    """Convert, and print the before-and-after table."""
-    started = time.monotonic()
-    folder, settings = ConversionFolder(Path(options.out)), new_settings(options)
-    device = choose_device(options.device)
-    last = None
+    """Make a pretrained ResNet steadier within a time budget, or with ``minutes=0`` import it.
+
+    Raises:
+        WcnnError: If the source is no standard ResNet, the images or the minutes are too few,
+            ``out`` holds another run, or a signal stops it. ``resume=True`` then goes on.
+
+    Example:
+        >>> torch.save(wcnn.create_model("resnet18", 3).state_dict(), "net.pth")
+        >>> outcome = convert(ConvertOptions(source="net.pth", out="imported", minutes=0))
+        >>> wcnn.load(outcome.checkpoint).spec.name
+        'resnet18'
+    """
+    return run_conversion(checked("options", options, ConvertOptions))[0]
+
+
+def run_conversion(options: ConvertOptions) -> tuple[Outcome, HeldOutScores | None]:
+    folder = ConversionFolder(options.out)
     if options.resume:
-        folder.check_resumable()
+        folder.read_last()
     else:
         folder.check_unused()
-    if settings.minutes == 0:
-        return Outcome(checkpoint=_import_unchanged(options, folder))
-    if options.images is None:
-        raise WcnnError("give --images DIR to learn from, or --minutes 0 to import unchanged")
-    pictures = find_images(Path(options.images))
-    source = load_source(options)
-    state = State(
-        settings=settings,
-        device=device.type,
-        source_fingerprint=fingerprint(source),
-        images_fingerprint=pictures.fingerprint,
-    )
-
-    with folder.locked(folder.control), stop_requests() as stop:
-        if options.resume:
-            last = read_checkpoint(folder.last)
-            state = resumed_state(last, options, state)
-        else:
-            folder.check_unused()
-        Run(source, pictures, state, folder, device, options, started, stop).finish(last)
-
-    comparison = Comparison(state.answers)
-    print_table(comparison.table())
-    for line in comparison.conclusions(folder.control):
-        click.echo(printable(line))
+    if options.minutes == 0:
+        return Outcome(checkpoint=_import_unchanged(options, folder)), None
+    run = Conversion(options, folder)
+    with folder.locked(), stop_requests() as run.stop:
+        _finish(run)
+    scores = HeldOutScores(run.state.answers)
     return Outcome(
         checkpoint=folder.best,
-        control=folder.control if state.settings.control else None,
-        verdict=comparison.verdict(),
-        strays=comparison.strays(CONVERTED),
+        control=folder.control if run.state.settings.control else None,
+        verdict=scores.verdict(),
+        strays=scores.strays(CONVERTED),
+    ), scores
+
+
+def _finish(run: Conversion) -> None:
+    last = run.begin()
+    state, students = run.state, create_students(run, last)
+    log.info(
+        f"Converting {run.source.card.source} to {students[CONVERTED].model.spec.name} "
+        f"on {run.device.type} in {state.settings.minutes:g} minutes, "
+        f"from {len(run.images.learning)} images in {run.images.folder}."
+        + (f" Resuming after {state.steps} steps." if last else "")
     )
+    if last is None:
+        state.learning_window = measure_source(run)
+    try:
+        # Once a student is being measured, learning is over.
+        if is_learning := CONVERTED not in state.answers:
+            learn(run, *state.learning_window)
+        write_students(run, again=is_learning)
+        measure_students(run)
+    except BadImageError:
+        run.save()
+        raise
+    run.save()
+    skipped = f", and skipped {len(state.skipped)} damaged images" if state.skipped else ""
+    log.info(f"Took {state.steps} steps in {state.seconds / 60:.1f} minutes{skipped}.")
 
 
 def _import_unchanged(options: ConvertOptions, folder: ConversionFolder) -> Path:
@@ -71,5 +85,5 @@ def _import_unchanged(options: ConvertOptions, folder: ConversionFolder) -> Path
     with folder.locked():
         folder.check_unused()
         write_checkpoint(folder.best, source.card, source.state_dict())
-    say(f"Imported {source.spec.name} unchanged: {folder.best}")
+    log.info(f"Imported {source.spec.name} unchanged: {folder.best}")
     return folder.best

@@ -3,28 +3,43 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from wcnn.io.files import StrPath
+from wcnn.options import REQUIRED, Colour, Size, StrPath, option
+from wcnn_training.options import RunOptions
 
 ConvertedStem = Literal["cnn", "cwcnn"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConvertOptions:
-    """The flags of ``wcnn-convert``. ``None`` takes the resumed run's value, or the default."""
+class ConvertOptions(RunOptions):
+    """The flags of ``wcnn-convert``, whose ``--help`` describes each.
 
-    source: StrPath
-    out: StrPath
-    images: StrPath | None = None
-    minutes: float | None = None
-    control: bool | None = None
-    stem: ConvertedStem | None = None
-    seed: int | None = None
-    labels: StrPath | None = None
-    mean: tuple[float, float, float] | None = None
-    std: tuple[float, float, float] | None = None
-    input_size: tuple[int, int] | None = None
-    crop_fraction: float | None = None
-    skip_bad: bool = False
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    workers: int | None = None
-    resume: bool = False
+    ``None`` takes the resumed run's value, or else the default.
+
+    Raises:
+        WcnnError: For a value out of range, or of the wrong type.
+
+    Example:
+        >>> ConvertOptions(source="net.pth", images="photos", out="run", mean=0.5).mean
+        (0.5, 0.5, 0.5)
+    """
+
+    source: StrPath = option(REQUIRED)
+    images: StrPath | None = option(None, "At least 70 of your images, without labels.", "DIR")
+    minutes: float | None = option(
+        None,
+        "The time budget, measuring included. 0 imports the network unchanged. Default: 30.",
+        ge=0,
+        lt=1e30,
+        description="finite, and at least 0",
+    )
+    control: bool | None = option(
+        None, "Also train the unchanged architecture, in the same budget."
+    )
+    stem: ConvertedStem | None = option(None, "cwcnn gives 24 channels the modulus. Default: cnn.")
+    labels: StrPath | None = option(None, "Class names, one a line, in output order.", "FILE")
+    mean: Colour | None = option(
+        None, "From 0 to 1. Default: the source's, or ImageNet's.", "R,G,B"
+    )
+    std: Colour | None = option(None, "Likewise.", "R,G,B")
+    input_size: Size | None = option(None, "Default: the source's, else 224.", "S|HxW")
+    crop_fraction: float | None = option(None, "Default: the source's, else 0.875.", ge=0.25, le=1)

@@ -1,4 +1,4 @@
-"""The user's unlabelled pictures: a part held out, and shifted pairs of crops from the rest."""
+"""The user's unlabelled images: a part held out, and shifted pairs of crops from the rest."""
 
 import hashlib
 import math
@@ -18,7 +18,7 @@ from wcnn.data.folders import canonical, walk_images
 from wcnn.data.images import load_image
 from wcnn.data.transforms import RESAMPLING, Pixels, normalise, uncropped_size
 from wcnn.errors import BadImageError, WcnnError
-from wcnn_runtime.quality.views import usual_max_shift
+from wcnn_runtime.quality.perturbations import usual_max_shift
 
 LEAST_IMAGES = 70
 _HELD_OUT_SHARE = 1 / 7
@@ -39,7 +39,7 @@ class UnlabelledImages:
 
 
 def find_images(folder: Path) -> UnlabelledImages:
-    """Every seed holds out the same pictures, so that runs can be compared."""
+    """Every seed holds out the same images, so that runs can be compared."""
     folder = learning_folder(folder)
     names = sorted(walk_images(folder))
     if len(names) < LEAST_IMAGES:
@@ -57,7 +57,7 @@ class Pairs(NamedTuple):
     views: Tensor
     """Each crop's first view, then each crop's second."""
     damaged: dict[Path, str]
-    """The pictures that others stood in for, and why."""
+    """The images that others stood in for, and why."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class PairReader(Dataset[Pairs | BadImageError]):
     def _two_views(self, image: Image.Image, random: np.random.Generator) -> Pixels:
         side = min(_CROP_SIDE, *self.preprocessing.size)
         max_shift = usual_max_shift(min(self.preprocessing.size))
-        # About the scale at which the network sees a picture in use.
+        # About the scale at which the network sees an image in use.
         share = (side + max_shift) / min(uncropped_size(self.preprocessing))
         extent = min(image.size) * min(1, share * math.exp(random.uniform(*_LOG_ZOOM)))
         left, top = (random.uniform(0, length - extent) for length in image.size)

@@ -7,16 +7,15 @@ from typing import Any
 import msgspec
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.console import say
+from wcnn.data.class_names import read_class_names
 from wcnn.data.folders import canonical
-from wcnn.errors import WcnnError
-from wcnn.io.files import require_file
+from wcnn.errors import WcnnError, concerning, warn
+from wcnn.io.reading import require_file
 from wcnn.nn.checkpoint import has_card, load
 from wcnn.nn.network import Network
 from wcnn_convert import timm_hub
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.state_dicts import BACKBONES, SUPPORTED, read_state_dict, resnet_from
-from wcnn_runtime.classifier import read_class_names
 
 _FILE_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".onnx")
 _TORCHVISION = Preprocessing(crop_fraction=0.875)
@@ -40,7 +39,7 @@ def load_source(options: ConvertOptions) -> Network:
         "mean": options.mean,
         "std": options.std,
     }
-    try:
+    with concerning(f"{source} with {options.labels}" if options.labels else source):
         fields = msgspec.structs.asdict(preprocessing or _TORCHVISION)
         chosen = Preprocessing(**fields | {k: v for k, v in given.items() if v is not None})
         model.card = ModelCard(
@@ -51,11 +50,8 @@ def load_source(options: ConvertOptions) -> Network:
             conversion=model.card.conversion,
             training=model.card.training,
         )
-    except ValueError as error:
-        labels = f" with {options.labels}" if options.labels else ""
-        raise WcnnError(f"{source}{labels}: {error}") from error
     if preprocessing is None:
-        say(
+        warn(
             f"{source} does not store its preprocessing. Taking {chosen.size[0]}x{chosen.size[1]} "
             f"px, crop fraction {chosen.crop_fraction}, mean {chosen.mean} and std {chosen.std}; "
             "--input-size, --crop-fraction, --mean and --std change them."
@@ -90,10 +86,8 @@ def _from_disk(path: Path) -> _Found:
 
 
 def _with_config(weights: Path, config: timm_hub.TimmConfig, source: object) -> _Found:
-    try:
+    with concerning(f"{source}, in its {timm_hub.CONFIG}"):
         preprocessing = config.preprocessing()
-    except ValueError as error:
-        raise WcnnError(f"{source}: {error} in its {timm_hub.CONFIG}") from error
     classes = tuple(map(canonical, config.label_names)) if config.label_names else None
     return resnet_from(read_state_dict(weights), source), preprocessing, classes
 
@@ -101,5 +95,5 @@ def _with_config(weights: Path, config: timm_hub.TimmConfig, source: object) -> 
 def _assumed_classes(count: int) -> tuple[str, ...]:
     is_imagenet = count == _IMAGENET_CLASSES
     names = "ImageNet's WordNet ids" if is_imagenet else f"the numbers 0 to {count - 1}"
-    say(f"The source stores no class names. Taking {names}; --labels gives others.")
+    warn(f"The source stores no class names. Taking {names}; --labels gives others.")
     return timm_hub.imagenet_classes() if is_imagenet else tuple(map(str, range(count)))

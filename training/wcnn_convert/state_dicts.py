@@ -13,9 +13,9 @@ from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import describe, file_kind
 from wcnn.nn.models import build_model
 from wcnn.nn.network import Network
-from wcnn.spec import Backbone, parse_name
+from wcnn.spec import parse_name
 
-BACKBONES: tuple[Backbone, ...] = ("resnet18", "resnet34", "resnet50")
+BACKBONES = ("resnet18", "resnet34", "resnet50")
 SUPPORTED = "wcnn-convert takes the standard ResNet-18, 34 and 50"
 
 _LANDMARK = "layer1.0.conv1.weight"

@@ -8,7 +8,7 @@ import msgspec
 
 from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, brief
-from wcnn.io.files import read_text
+from wcnn.io.reading import read_text
 from wcnn_convert.state_dicts import BACKBONES, SUPPORTED
 
 CONFIG, WEIGHTS = "config.json", "model.safetensors"

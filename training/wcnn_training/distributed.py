@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from wcnn.errors import WcnnError
+from wcnn.options import Device
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def peer_failure() -> WcnnError:
 
 
 @contextmanager
-def join_world(requested: str) -> Iterator[World]:
+def join_world(requested: Device) -> Iterator[World]:
     device = choose_device(requested)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield World(device)
@@ -78,9 +79,7 @@ def join_world(requested: str) -> Iterator[World]:
     dist.destroy_process_group()
 
 
-def choose_device(requested: str) -> torch.device:
-    if requested not in ("auto", "cpu", "cuda"):
-        raise WcnnError(f"unknown device {requested!r}; choose auto, cpu or cuda")
+def choose_device(requested: Device) -> torch.device:
     if requested == "cpu" or (requested == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():

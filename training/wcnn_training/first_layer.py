@@ -1,4 +1,4 @@
-"""UnlabelledImages of a network's first layer: kernels, spectra and the feature mix."""
+"""Plots of a network's first layer: kernels, spectra and the feature mix."""
 
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from wcnn.errors import WcnnError
-from wcnn.io.files import atomic_path
-from wcnn.nn.gabor import CMod, RMax
+from wcnn.io.writing import atomic_path
 from wcnn.nn.network import Network
 from wcnn.nn.wavelet_block import WaveletBlock
 from wcnn.wavelets.filters import Complex, Real
@@ -22,7 +21,7 @@ _SINGLE_PACKET_SHARE = 0.95
 
 
 def _block(model: Network) -> WaveletBlock | None:
-    return model.gabor.block if isinstance(model.gabor, CMod | RMax) else None
+    return next((m for m in model.modules() if isinstance(m, WaveletBlock)), None)
 
 
 def _mix(block: WaveletBlock) -> Real:

@@ -5,23 +5,21 @@ from pathlib import Path
 import click
 
 import wcnn
-from wcnn.console import Command, say
-from wcnn.io.files import check_output
+from wcnn.cli.command import Command, say
+from wcnn.cli.flags import PATH
+from wcnn.io.writing import check_output
 
 
 @click.command(cls=Command)
-@click.argument("checkpoint", type=click.Path(path_type=Path))
+@click.argument("checkpoint", type=PATH)
 @click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="A .png, .svg or .pdf file. Default: the checkpoint's name with .png.",
+    "--out", type=PATH, metavar="FILE", help=".png, .svg or .pdf. Default: CHECKPOINT.png"
 )
 def inspect(checkpoint: Path, out: Path | None) -> None:
     """Draw the first layer's kernels and their spectra, and show the feature mix's sparsity."""
     model = wcnn.load(checkpoint)
     out = out or checkpoint.with_suffix(".png")
-    check_output(out, checkpoint, replaces=("picture",))
+    check_output(out, checkpoint, replaces=("image",))
 
     from wcnn_training import first_layer
 

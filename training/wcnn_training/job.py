@@ -12,21 +12,23 @@ from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical
 from wcnn.data.images import load_image
 from wcnn.errors import BadImageError, WcnnError
-from wcnn.io.files import sha256_of
+from wcnn.io.reading import sha256_of
 from wcnn.nn.checkpoint import Checkpoint, read_checkpoint
 from wcnn.spec import ModelSpec, parse_name
 from wcnn_training.batches import BatchReader
 from wcnn_training.distributed import World
 from wcnn_training.options import TrainOptions
-from wcnn_training.recipes import RECIPES, new_settings, recipe_for, resumed_settings
-from wcnn_training.run_folder import EpochProgress, RunFolder, RunState
+from wcnn_training.recipes import RECIPES
+from wcnn_training.run_folder import ELSEWHERE, check_same_flags
+from wcnn_training.settings import new_settings, resumed_settings
 from wcnn_training.splits import Splits, read_splits, readable
+from wcnn_training.state import EpochProgress, TrainingFolder, TrainingState
 
 
 @dataclass(frozen=True)
 class Job:
     card: ModelCard
-    state: RunState
+    state: TrainingState
     train: BatchReader
     val: BatchReader
     skipped: int
@@ -36,14 +38,14 @@ class Job:
     """The network that a new run starts from."""
 
 
-def prepare_job(options: TrainOptions, folder: RunFolder, world: World) -> Job:
+def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> Job:
     checkpoint, state = folder.read_last() if options.resume else (None, None)
     pretrained = None if options.init is None else read_checkpoint(options.init)
     known = checkpoint or pretrained
     known_spec = known.card.spec if known else None
     _spec(options, known_spec, 2)  # a misspelt name should not wait for the folder listing
     if pretrained is not None:
-        _check_same_model(options, pretrained.card.spec, f"{options.init}: holds", "drop that flag")
+        _check_same_model(options, pretrained.card.spec, options.init)
     if checkpoint is None:
         folder.check_unused()
     label_file = None if options.label_file is None else Path(options.label_file)
@@ -55,7 +57,8 @@ def prepare_job(options: TrainOptions, folder: RunFolder, world: World) -> Job:
     else:
         card = checkpoint.card
         _check_same_job(options, card, state, splits)
-        state.settings = resumed_settings(options, card.spec, state.settings, state.epochs_begun)
+        folder.check_same_images(state.data_fingerprint, splits.fingerprint(), options.data)
+        state.settings = resumed_settings(options, state.settings, state.epochs_begun)
 
     parts = splits.held_out(RECIPES[state.settings.recipe].held_out)
     # After the hold-out, so that a damaged image moves no other between the two parts.
@@ -80,26 +83,23 @@ def prepare_job(options: TrainOptions, folder: RunFolder, world: World) -> Job:
 
 def _new_run(
     options: TrainOptions, spec: ModelSpec, splits: Splits, pretrained: Checkpoint | None
-) -> tuple[ModelCard, RunState]:
+) -> tuple[ModelCard, TrainingState]:
     if pretrained is None:
-        recipe = options.recipe or recipe_for(options.image_size or _typical_side(splits.train))
+        is_small = options.recipe or (options.image_size or _typical_side(splits.train)) <= 64
+        recipe = options.recipe or ("cifar10" if is_small else "imagenet")
         settings, source = new_settings(options, spec, recipe), None
         preprocessing = Preprocessing(size=(settings.image_size, settings.image_size))
     else:
         preprocessing = pretrained.card.preprocessing
         side = max(preprocessing.size) if options.image_size is None else options.image_size
-        recipe, source = (
-            options.recipe or "finetune",
-            pretrained.card.source or canonical(pretrained.path.name),
-        )
+        recipe = options.recipe or "finetune"
+        source = pretrained.card.source or canonical(pretrained.path.name)
         settings = new_settings(replace(options, image_size=side), spec, recipe)
         if options.image_size is not None:
             preprocessing = msgspec.structs.replace(preprocessing, size=(side, side))
     card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing, source=source)
-    digest = _init_digest(options)
-    return card, RunState(
-        settings=settings, data_fingerprint=splits.fingerprint(), init_sha256=digest
-    )
+    found, digest = splits.fingerprint(), _init_digest(options)
+    return card, TrainingState(settings=settings, data_fingerprint=found, init_sha256=digest)
 
 
 def _init_digest(options: TrainOptions) -> str | None:
@@ -129,34 +129,21 @@ def _typical_side(images: LabelledImages) -> int:
     return int(median(sides))
 
 
-def _check_same_model(options: TrainOptions, stored: ModelSpec, subject: str, remedy: str) -> None:
-    asked = _spec(options, stored, stored.num_classes)
-    for flag, old, new in (
-        ("--model", stored.name, asked.name),
-        ("--blur-size", stored.blur_size, asked.blur_size),
-        ("--colour-mix", stored.colour_mix, asked.colour_mix),
-    ):
-        if old != new:
-            raise WcnnError(f"{subject} {flag} {old}, not {new}; {remedy}")
+def _check_same_model(options: TrainOptions, spec: ModelSpec, origin: object) -> None:
+    stored = {"model": spec.name, "blur_size": spec.blur_size, "colour_mix": spec.colour_mix}
+    check_same_flags(origin, stored, {name: getattr(options, name) for name in stored})
 
 
 def _check_same_job(
-    options: TrainOptions, card: ModelCard, state: RunState, splits: Splits
+    options: TrainOptions, card: ModelCard, state: TrainingState, splits: Splits
 ) -> None:
-    remedy = "choose another --out"
-    _check_same_model(options, card.spec, f"{options.out}: holds a run of", remedy)
+    _check_same_model(options, card.spec, options.out)
     if _init_digest(options) not in (None, state.init_sha256):
-        raise WcnnError(f"{options.out}: did not start from {options.init}; {remedy}")
+        raise WcnnError(f"{options.out}: did not start from {options.init}; {ELSEWHERE}")
     if card.classes != splits.classes:
         added = sorted(set(splits.classes) - set(card.classes))
         gone = sorted(set(card.classes) - set(splits.classes))
         raise WcnnError(
             f"{options.out}: was trained on other classes than those in {options.data} "
-            f"(new: {added[:5]}, missing: {gone[:5]}); {remedy}"
-        )
-    if state.data_fingerprint != splits.fingerprint():
-        raise WcnnError(
-            f"{options.out}: the list of images in {options.data} has changed since the last "
-            "checkpoint; restore it (an empty file and --skip-bad stand in for a deleted image), "
-            f"or {remedy}"
+            f"(new: {added[:5]}, missing: {gone[:5]}); {ELSEWHERE}"
         )

@@ -1,35 +1,49 @@
 """The training loop."""
 
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
+from threading import Event
 
 import msgspec
 import numpy as np
 import torch
 
 from wcnn.card import ModelCard, TrainingInfo
-from wcnn.console import progress, say
 from wcnn.data.datasets import Indices
-from wcnn.errors import BadImageError, WcnnError
+from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import write_checkpoint
+from wcnn.options import checked
+from wcnn.progress import log, progress
 from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.distributed import World, join_world, peer_failure
 from wcnn_training.job import Job, prepare_job
 from wcnn_training.loading import load_batches
 from wcnn_training.options import TrainOptions
-from wcnn_training.run_folder import EpochMetrics, EpochProgress, RunFolder
+from wcnn_training.recipes import RECIPES
+from wcnn_training.state import EpochMetrics, EpochProgress, TrainingFolder
 from wcnn_training.trainer import Trainer
 
 
 def train(options: TrainOptions) -> Path:
-    """Train, or go on training, and return the path of the best epoch's checkpoint."""
-    folder = RunFolder(Path(options.out))
+    """Train, or go on training, and return the path of the best epoch's checkpoint.
+
+    Under ``torchrun``, every process makes the same call.
+
+    Raises:
+        WcnnError: If the data cannot be read, ``out`` holds another run, the loss is no longer
+            finite, or a signal stops the run. ``resume=True`` goes on from the last saved step.
+
+    Example:
+        >>> options = TrainOptions(model="resnet18", data="data", out="run", epochs=1, lr=0.001)
+        >>> wcnn.load(train(options)).card.classes
+        ('blue', 'green', 'red')
+    """
+    folder = TrainingFolder(checked("options", options, TrainOptions).out)
     with join_world(options.device) as world, ExitStack() as stack:
         job = prepare_job(options, folder, world)
         world.all_reduce([0])  # all have looked at the folder before the main process writes to it
@@ -44,18 +58,15 @@ def train(options: TrainOptions) -> Path:
 
 class _Run:
     def __init__(
-        self,
-        options: TrainOptions,
-        job: Job,
-        folder: RunFolder,
-        world: World,
-        stop: threading.Event,
+        self, options: TrainOptions, job: Job, folder: TrainingFolder, world: World, stop: Event
     ) -> None:
         self.options, self.job, self.folder = options, job, folder
         self.world, self.stop = world, stop
         self.state, self.settings = job.state, job.state.settings
         torch.manual_seed(self.settings.seed)
-        self.trainer = Trainer(job.card, world, job.checkpoint, job.pretrained)
+        self.recipe = RECIPES[self.settings.recipe]
+        self.per_epoch = len(self._batches(0))
+        self.trainer = Trainer(job.card, self.recipe, world, job.checkpoint, job.pretrained)
         if self.state.loss_scaler:
             self.trainer.scaler.load_state_dict(self.state.loss_scaler)
         self.saved_at = time.monotonic()
@@ -63,15 +74,14 @@ class _Run:
     def finish(self) -> None:
         self._announce()
         self._save()
-        per_epoch = len(self._batches(0))
-        done = len(self.state.history) * per_epoch + self.state.progress.steps
-        total = self.settings.epochs * per_epoch
+        done = len(self.state.history) * self.per_epoch + self.state.progress.steps
+        total = self.settings.epochs * self.per_epoch
         with progress("Training", total, done=done, show=self.world.is_main) as advance:
             for epoch in range(len(self.state.history), self.settings.epochs):
                 self._learn(epoch, advance)
                 self._close_epoch(epoch)
         best = self.state.best()
-        self._say(
+        self._log(
             f"Best: epoch {best.epoch}, {best.val_top1:.1%} in validation: {self.folder.best}"
         )
 
@@ -80,20 +90,20 @@ class _Run:
         source = "held out from it" if val.folder == train.folder else f"from {val.folder}"
         devices = f"{self.world.size} × {self.world.device.type}"
         skipped = f", {self.job.skipped} skipped" if self.job.skipped else ""
-        self._say(
+        self._log(
             f"Training {self.job.card.spec.name} on {devices} with the {self.settings.recipe} "
             f"recipe at {self.settings.image_size} px: "
             f"{len(train)} images from {train.folder}, {len(val)} for validation {source}{skipped}."
         )
         classes = self.job.card.classes
-        self._say(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
-        if val.labels_are_positions(classes):
-            self._say(f"{val.label_file} gives classes as numbers: read as positions from 0.")
+        self._log(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
+        if self.world.is_main and val.labels_are_positions(classes):
+            warn(f"{val.label_file} gives classes as numbers: read as positions from 0.")
         if self.job.pretrained is not None:
-            self._say(f"Starting from {self.job.pretrained.path}.")
+            self._log(f"Starting from {self.job.pretrained.path}.")
         if self.job.checkpoint is not None:
             epochs, steps = len(self.state.history), self.state.progress.steps
-            self._say(f"Resuming after {epochs} epochs and {steps} steps.")
+            self._log(f"Resuming after {epochs} epochs and {steps} steps.")
 
     def _batches(self, epoch: int) -> list[Indices]:
         count, settings = len(self.job.train.images), self.settings
@@ -108,7 +118,8 @@ class _Run:
         world, sums = self.world, self.state.progress
         batches = self._batches(epoch)[sums.steps :]
         shares = [batch[world.rank :: world.size] for batch in batches]
-        reader = replace(self.job.train, augment_seed=(self.settings.seed, epoch))
+        seed = (self.settings.seed, epoch)
+        reader = replace(self.job.train, augmentation=self.recipe.augmentation, seed=seed)
         clock = time.monotonic()
         with self._load(reader, shares) as stream:
             for whole, batch in zip(batches, stream, strict=True):
@@ -124,9 +135,8 @@ class _Run:
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         # Gradients are averaged over processes, whose shares of a batch may differ by one.
         weight = len(share.targets) * world.size / batch_size
-        loss, correct = world.all_reduce(
-            self.trainer.step(share, self.settings.rate(epoch), weight)
-        )
+        lr = self.settings.learning_rate(epoch + (sums.steps + 0.5) / self.per_epoch)
+        loss, correct = world.all_reduce(self.trainer.step(share, lr, weight))
         if not math.isfinite(loss):
             raise self._diverged("the loss is")
         sums.steps += 1
@@ -147,7 +157,7 @@ class _Run:
         if failed:
             raise peer_failure()
         if stop:
-            raise self._stopped()
+            raise self.folder.stopped()
         return batch
 
     def _validate(self) -> tuple[float, float, int]:
@@ -169,7 +179,7 @@ class _Run:
         loss, correct, images, failed = world.all_reduce([*scores, seen, error is not None])
         if images < len(self.job.val.images):
             self._save()
-            raise error or (peer_failure() if failed else self._stopped())
+            raise error or (peer_failure() if failed else self.folder.stopped())
         return loss, correct, int(images)
 
     def _close_epoch(self, epoch: int) -> None:
@@ -180,7 +190,7 @@ class _Run:
         sums = self.state.progress
         row = EpochMetrics(
             epoch=epoch + 1,
-            lr=self.settings.rate(epoch),
+            lr=self.settings.learning_rate(epoch + 0.5),
             train_loss=sums.loss / sums.images,
             train_top1=sums.correct / sums.images,
             val_loss=loss / images,
@@ -193,7 +203,7 @@ class _Run:
         self.state.history.append(row)
         self.state.progress = EpochProgress()
         self._save(as_best=self.state.best() is row)
-        self._say(
+        self._log(
             f"Epoch {row.epoch}/{self.settings.epochs}: rate {row.lr:g}, "
             f"loss {row.train_loss:.3f}, validation top-1 {row.val_top1:.1%}, {row.seconds:.0f} s"
         )
@@ -231,9 +241,6 @@ class _Run:
             "still holds the last good state; train with a lower --lr in another --out"
         )
 
-    def _stopped(self) -> WcnnError:
-        return WcnnError(f"stopped on a signal and saved {self.folder.last}; go on with --resume")
-
-    def _say(self, message: str) -> None:
+    def _log(self, message: str) -> None:
         if self.world.is_main:
-            say(message)
+            log.info(message)

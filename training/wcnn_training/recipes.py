@@ -1,115 +1,50 @@
-"""The paper's recipes, one for fine-tuning, and the settings that a run derives from them."""
+"""Ways to train. Each is an optimiser, a schedule and an augmentation, with their defaults.
+
+Nothing here imports torch until it is called, so that ``--help`` is quick.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import msgspec
+from wcnn_training.augmentation import Augmentation, random_resized_crop
 
-from wcnn.errors import WcnnError
-from wcnn.limits import check_batch, check_seed
-from wcnn.spec import ModelSpec
-from wcnn_training.options import TrainOptions
-
-MOMENTUM = 0.9
-WEIGHT_DECAY = 1e-4
-# A rate that falls sooner than this leaves the network barely trained.
-_SHORTEST_LR_STEP = 4
+if TYPE_CHECKING:
+    import torch
 
 
-@dataclass(frozen=True)
+def momentum_sgd(model: "torch.nn.Module") -> "torch.optim.Optimizer":
+    import torch
+
+    return torch.optim.SGD(model.parameters(), momentum=0.9, weight_decay=1e-4)
+
+
+def drop_interval(epochs: int, lr_step: int | None) -> int:
+    # A learning rate that falls sooner than every 4 epochs leaves the network barely trained.
+    return lr_step or max(4, math.ceil(epochs / 3))
+
+
+def step_decay(done: float, epochs: int, lr_step: int | None) -> float:
+    return 10.0 ** -(done // drop_interval(epochs, lr_step))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
+    optimiser: Callable[["torch.nn.Module"], "torch.optim.Optimizer"] = momentum_sgd
+    schedule: Callable[[float, int, int | None], float] = step_decay
+    """The share of ``lr``, from the epochs done with their fraction, all epochs and --lr-step."""
+    augmentation: Augmentation = random_resized_crop
     image_size: int
     epochs: int
-    held_out: float
-    """The share of ``train/`` that stands in for a missing ``val/``."""
     batch_size: int = 256
     lr: float = 0.1
+    held_out: float = 0.1
+    """The share of ``train/`` that stands in for a missing ``val/``."""
 
 
 RECIPES = {
-    "cifar10": Recipe(image_size=32, epochs=300, held_out=5_000 / 50_000),
+    "cifar10": Recipe(image_size=32, epochs=300),
     "imagenet": Recipe(image_size=224, epochs=90, held_out=100_000 / 1_281_167),
-    "finetune": Recipe(image_size=224, epochs=15, held_out=0.1, batch_size=32, lr=0.01),
+    "finetune": Recipe(image_size=224, epochs=15, batch_size=32, lr=0.01),
 }
-
-
-class Settings(msgspec.Struct, frozen=True, kw_only=True):
-    """All that decides a run's weights, besides the model and the images."""
-
-    recipe: str
-    epochs: int
-    image_size: int
-    batch_size: int
-    lr: float
-    lr_step: int | None
-    seed: int
-
-    def drop_interval(self) -> int:
-        return self.lr_step or max(_SHORTEST_LR_STEP, math.ceil(self.epochs / 3))
-
-    def rate(self, epoch: int) -> float:
-        """The learning rate of an epoch, counted from 0."""
-        return self.lr * 10.0 ** -(epoch // self.drop_interval())
-
-
-def recipe_for(image_side: int) -> str:
-    return "cifar10" if image_side <= 64 else "imagenet"
-
-
-def new_settings(options: TrainOptions, spec: ModelSpec, recipe_name: str) -> Settings:
-    if recipe_name not in RECIPES:
-        raise WcnnError(f"unknown recipe {recipe_name!r}; choose {' or '.join(RECIPES)}")
-    recipe = RECIPES[recipe_name]
-    defaults = Settings(
-        recipe=recipe_name,
-        epochs=recipe.epochs,
-        image_size=recipe.image_size,
-        batch_size=recipe.batch_size,
-        lr=0.01 if spec.backbone == "alexnet" else recipe.lr,
-        lr_step=None,
-        seed=0,
-    )
-    return _checked(_overridden(defaults, options), spec)
-
-
-def resumed_settings(
-    options: TrainOptions, spec: ModelSpec, stored: Settings, epochs_begun: int
-) -> Settings:
-    """The stored settings. Only the schedule's future may change, never its past."""
-    asked = _checked(_overridden(stored, options), spec)
-    for field in ("recipe", "image_size", "batch_size", "lr", "seed"):
-        if getattr(asked, field) != getattr(stored, field):
-            raise WcnnError(
-                f"{options.out}: was trained with --{field.replace('_', '-')} "
-                f"{getattr(stored, field)}, not {getattr(asked, field)}; "
-                "drop that flag, or choose another --out"
-            )
-    if asked.epochs < epochs_begun:
-        raise WcnnError(
-            f"{options.out}: is already at epoch {epochs_begun}, past --epochs {asked.epochs}"
-        )
-    for epoch in range(epochs_begun):
-        if asked.rate(epoch) != stored.rate(epoch):
-            raise WcnnError(
-                f"{options.out}: epoch {epoch + 1} ran at learning rate {stored.rate(epoch):g}, "
-                f"where the new schedule has {asked.rate(epoch):g}; "
-                f"give --lr-step {stored.drop_interval()} to go on with the old one"
-            )
-    return asked
-
-
-def _overridden(settings: Settings, options: TrainOptions) -> Settings:
-    given = {field: getattr(options, field) for field in settings.__struct_fields__}
-    return msgspec.structs.replace(settings, **{k: v for k, v in given.items() if v is not None})
-
-
-def _checked(settings: Settings, spec: ModelSpec) -> Settings:
-    size = (settings.image_size, settings.image_size)
-    spec.check_input_size(size)
-    check_batch(settings.batch_size, size)
-    if settings.epochs < 1 or (settings.lr_step is not None and settings.lr_step < 1):
-        raise WcnnError("--epochs and --lr-step must be at least 1")
-    if not 0 < settings.lr < 1e30:
-        raise WcnnError(f"--lr {settings.lr}: must be a finite number above zero")
-    check_seed(settings.seed)
-    return settings

@@ -4,11 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from wcnn.console import progress, say
 from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
 from wcnn.data.folders import canonical, loose_images
 from wcnn.data.images import load_image
-from wcnn.errors import BadImageError, WcnnError
+from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.progress import progress
 from wcnn_training.distributed import World
 
 # Every seed holds out the same images, so that runs can be compared.
@@ -66,7 +66,7 @@ def read_splits(data: Path, label_file: Path | None, world: World) -> Splits:
     train = read_labelled_images(folders["train"], None if has_val else label_file)
     val = read_labelled_images(folders["val"], label_file) if has_val else None
     if world.is_main and split_name(folders["train"]) in ("val", "test"):
-        say(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
+        warn(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
 
     classes = train.class_names()
     if len(classes) < 2:
@@ -82,7 +82,7 @@ def readable(images: LabelledImages, world: World) -> LabelledImages:
             try:
                 load_image(images.path(index))
             except BadImageError as error:
-                say(f"Skipped {error}")
+                warn(f"Skipped {error}")
                 is_bad[index] = 1
             advance(1)
     kept = images.subset(index for index, bad in enumerate(world.all_reduce(is_bad)) if not bad)

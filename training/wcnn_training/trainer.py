@@ -12,17 +12,17 @@ from wcnn.nn.models import build_model
 from wcnn.nn.network import Network
 from wcnn_training.batches import Batch
 from wcnn_training.distributed import World
-from wcnn_training.recipes import MOMENTUM, WEIGHT_DECAY
-
-_MOMENTUM_PREFIX = f"{TRAINING_PREFIX}momentum/"
+from wcnn_training.optimiser_state import optimiser_tensors, restore_optimiser
+from wcnn_training.recipes import Recipe
 
 
 class Trainer:
     def __init__(
         self,
         card: ModelCard,
+        recipe: Recipe,
         world: World,
-        checkpoint: Checkpoint | None,
+        checkpoint: Checkpoint | None = None,
         pretrained: Checkpoint | None = None,
     ) -> None:
         self.device = world.device
@@ -33,25 +33,20 @@ class Trainer:
             _take_weights(self.model, card.classes, pretrained)
         self.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._replica = world.replicate(self.model)
-        self._optimiser = torch.optim.SGD(
-            self.model.parameters(), momentum=MOMENTUM, weight_decay=WEIGHT_DECAY
-        )
+        self._optimiser = recipe.optimiser(self.model)
         if checkpoint is not None:
-            for name, parameter in self.model.named_parameters():
-                if (stored := checkpoint.tensors.get(_MOMENTUM_PREFIX + name)) is not None:
-                    momentum = torch.empty_like(parameter).copy_(stored)
-                    self._optimiser.state[parameter]["momentum_buffer"] = momentum
+            restore_optimiser(self._optimiser, self.model, TRAINING_PREFIX, checkpoint.tensors)
 
         self._mixed = self.device.type == "cuda"
         has_bfloat16 = not self._mixed or torch.cuda.is_bf16_supported(including_emulation=False)
         self._low_precision = torch.bfloat16 if has_bfloat16 else torch.float16
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=not has_bfloat16)
 
-    def step(self, batch: Batch, rate: float, weight: float = 1.0) -> Tensor:
+    def step(self, batch: Batch, lr: float, weight: float = 1.0) -> Tensor:
         """Learn from a batch. Returns its summed loss, and its number of correct answers."""
         self._replica.train()
         for group in self._optimiser.param_groups:
-            group["lr"] = rate
+            group["lr"] = lr
         images, targets = self._to_device(batch)
         with torch.autocast(self.device.type, self._low_precision, enabled=self._mixed):
             logits = self._replica(images)
@@ -73,12 +68,8 @@ class Trainer:
 
     def tensors(self) -> dict[str, Tensor]:
         """The weights, and the optimiser's state."""
-        momenta = {
-            _MOMENTUM_PREFIX + name: self._optimiser.state[parameter]["momentum_buffer"]
-            for name, parameter in self.model.named_parameters()
-            if self._optimiser.state.get(parameter, {}).get("momentum_buffer") is not None
-        }
-        return {**self.model.state_dict(), **momenta}
+        state = optimiser_tensors(self._optimiser, self.model, TRAINING_PREFIX)
+        return {**self.model.state_dict(), **state}
 
     def _to_device(self, batch: Batch) -> tuple[Tensor, Tensor]:
         images = batch.images.to(self.device, non_blocking=True, memory_format=torch.channels_last)

@@ -5,9 +5,10 @@ import io
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
-from wcnn.errors import BadImageError, WcnnError, brief
-from wcnn.io.files import StrPath, require_file
+from wcnn.errors import BadImageError, BadValueError, WcnnError, brief
+from wcnn.io.reading import require_file
 from wcnn.limits import MAX_IMAGE_PIXELS
+from wcnn.options import StrPath
 
 # Pillow knows other formats too, some of which run external programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
@@ -25,7 +26,16 @@ _TOO_LARGE = f"above the limit of {MAX_IMAGE_PIXELS:,} pixels; scale it down"
 
 
 def load_image(path: StrPath) -> Image.Image:
-    """The picture as a viewer shows it: upright, 8-bit RGB, transparency over white."""
+    """An image file as a viewer shows it: upright, 8-bit RGB, transparency over white.
+
+    Raises:
+        WcnnError: If it is missing, damaged or too large, or is not JPEG, PNG, WebP, BMP, TIFF,
+            GIF or PPM.
+
+    Example:
+        >>> wcnn.load_image("photo.jpg").mode
+        'RGB'
+    """
     try:
         file = require_file(path)
     except WcnnError as error:
@@ -36,7 +46,7 @@ def load_image(path: StrPath) -> Image.Image:
                 raise Image.DecompressionBombError
             image.load()
             turn = _turn_to_upright(image)
-            rgb = _to_rgb(image)
+            rgb = to_rgb(image)
     except Image.DecompressionBombError as error:
         raise BadImageError(f"{file}: the image is {_TOO_LARGE}") from error
     except UnidentifiedImageError as error:
@@ -59,7 +69,9 @@ def _turn_to_upright(image: Image.Image) -> Image.Transpose | None:
         return None
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
+def to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode in ("La", "RGBa"):  # premultiplied, which Pillow converts no further
+        image = image.convert(image.mode.upper())
     if image.mode.startswith(("I", "F")):
         image = _to_eight_bits(image)
     if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
@@ -73,11 +85,13 @@ def _to_rgb(image: Image.Image) -> Image.Image:
 def _to_eight_bits(image: Image.Image) -> Image.Image:
     """Scale deep grey levels down. Pillow's own conversion clips them at 255."""
     if image.mode == "I" and image.format == "TIFF":
-        raise ValueError("signed and 32-bit grey levels have no standard scale")
+        raise BadValueError("signed and 32-bit grey levels have no standard scale")
     levels = np.asarray(image)
     white = 1 if image.mode == "F" else 65535
+    if image.format is None and image.mode in ("I", "F") and 1 < levels.max() <= 255:
+        white = 255  # not from a file: Pillow's conversions to these modes keep the 8-bit scale
     if not (levels.min() >= 0 and levels.max() <= white):
-        raise ValueError(f"its grey levels are not within 0 to {white}")
+        raise BadValueError(f"its grey levels are not within 0 to {white}")
     return Image.fromarray(np.rint(levels * np.float32(255 / white)).astype(np.uint8))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from wcnn.data.folders import canonical, split_of
 from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import is_image_name
-from wcnn.io.files import read_text
+from wcnn.io.reading import read_text
 
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _CLASS_HEADINGS = ("class", "label", "class_name", "category", "target", "wnid", "synset")

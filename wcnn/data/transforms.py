@@ -1,10 +1,13 @@
-"""From a decoded picture to a network's input, for training and runtime alike."""
+"""From a decoded image to a network's input, for training and runtime alike."""
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
 from wcnn.card import Preprocessing
+from wcnn.data.images import to_rgb
+from wcnn.errors import WcnnError
+from wcnn.options import checked
 
 Pixels = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -13,7 +16,7 @@ RESAMPLING = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling
 
 
 def covering_size(image: Image.Image, size: tuple[int, int]) -> tuple[int, int]:
-    """The least height and width of the picture's shape that cover ``size``."""
+    """The least height and width of the image's shape that cover ``size``."""
     height, width = size
     if image.width * height >= image.height * width:
         return height, height * image.width // image.height
@@ -27,9 +30,9 @@ def resized_window(
     size: tuple[int, int],
     corner: tuple[int, int] | None = None,
 ) -> Image.Image:
-    """A window, by default the central one, of the picture as if resized to ``resized``.
+    """A window, by default the central one, of the image as if resized to ``resized``.
 
-    Only the window is computed, so a long thin picture costs no more than a square one.
+    Only the window is computed, so a long thin image costs no more than a square one.
     """
     top, left = corner or (round((resized[0] - size[0]) / 2), round((resized[1] - size[1]) / 2))
     box = (
@@ -42,7 +45,7 @@ def resized_window(
 
 
 def uncropped_size(preprocessing: Preprocessing) -> tuple[int, int]:
-    """The size that the picture is made to cover before the centre crop."""
+    """The size that the image is made to cover before the centre crop."""
     height, width = (int(side / preprocessing.crop_fraction + 1e-6) for side in preprocessing.size)
     return height, width
 
@@ -61,5 +64,18 @@ def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:
 
 
 def preprocess(image: Image.Image, preprocessing: Preprocessing) -> Floats:
-    """The 3×H×W input for an RGB picture, such as ``load_image`` gives."""
-    return normalise(centre_crop(image, preprocessing), preprocessing)
+    """The 3×H×W float32 input for a Pillow image of any mode.
+
+    Other modes become RGB as in ``load_image``, which alone applies the EXIF orientation.
+
+    Raises:
+        WcnnError: If ``image`` is no Pillow image, is empty, or has levels on no known scale.
+
+    Example:
+        >>> wcnn.preprocess(wcnn.load_image("photo.jpg"), wcnn.Preprocessing(size=(24, 32))).shape
+        (3, 24, 32)
+    """
+    if not (isinstance(image, Image.Image) and image.width and image.height):
+        raise WcnnError(f"{image!r:.80} is not a Pillow image with pixels; use wcnn.load_image")
+    checked("preprocessing", preprocessing, Preprocessing)
+    return normalise(centre_crop(to_rgb(image), preprocessing), preprocessing)

@@ -8,7 +8,7 @@ FileKind = Literal["checkpoint", "pickle", "onnx", "tensorrt", "json", "lfs", "u
 _IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
     | {".ppm", ".pgm"}
-    # Not decoded, but listed: pictures must be refused by name, not silently left out.
+    # Not decoded, but listed: images must be refused by name, not silently left out.
     | {".heic", ".heif", ".avif", ".jxl"}
 )
 

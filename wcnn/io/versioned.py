@@ -1,10 +1,12 @@
 """JSON documents that carry a format version."""
 
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import msgspec
 
 from wcnn.errors import WcnnError, brief
+from wcnn.limits import MAX_TEXT_BYTES
 
 T = TypeVar("T")
 
@@ -14,24 +16,48 @@ class _Header(msgspec.Struct):
     format_version: int
 
 
-def decode(text: str | bytes, type_: type[T], *, kind: str, newest: int, source: object) -> T:
-    """Parse a document whose ``format`` is ``kind``; errors name ``source``.
+@dataclass(frozen=True)
+class Format(Generic[T]):
+    """How to write and read a ``document`` whose ``format`` is ``name``. Errors name ``file``."""
 
-    The version is read first, so a newer file is reported as newer and not as damaged.
-    """
-    try:
-        header = msgspec.json.decode(text, type=_Header)
-        if header.format != kind:
-            raise WcnnError(f"{source}: holds {header.format[:40]!r} where {kind!r} is needed")
-        if header.format_version > newest:
+    name: str
+    newest: int
+    document: type[T]
+    max_bytes: int = MAX_TEXT_BYTES
+
+    def encode(self, document: T, file: object, *, indent: int = -1) -> str:
+        """Refuses what ``decode`` would, so that no file is written only to be lost."""
+        try:
+            text = msgspec.json.format(msgspec.json.encode(document), indent=indent).decode()
+            self._decode(text, file)
+        except (msgspec.MsgspecError, ValueError, TypeError) as error:
             raise WcnnError(
-                f"{source}: has {kind} format version {header.format_version}, and this "
-                f"release reads up to {newest}; upgrade wcnn"
+                f"{file}: would not be a valid {self.name} ({brief(error)}); nothing was written"
+            ) from error
+        return text + "\n" * (indent > 0)
+
+    def decode(self, text: str, file: object) -> T:
+        try:
+            return self._decode(text, file)
+        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+            raise WcnnError(
+                f"{file}: not a valid {self.name} ({brief(error)}); copy or create the file again"
+            ) from error
+
+    def _decode(self, text: str, file: object) -> T:
+        if len(text.encode()) > self.max_bytes:
+            raise WcnnError(
+                f"{file}: its {self.name} is above the limit of {self.max_bytes >> 20} MiB"
+            )
+        # The version is read first, so a newer file is reported as newer and not as damaged.
+        header = msgspec.json.decode(text, type=_Header)
+        if header.format != self.name:
+            raise WcnnError(f"{file}: holds {header.format[:40]!r} where {self.name!r} is needed")
+        if header.format_version > self.newest:
+            raise WcnnError(
+                f"{file}: has {self.name} format version {header.format_version}, and this "
+                f"release reads up to {self.newest}; upgrade wcnn"
             )
         if header.format_version < 1:
             raise ValueError(f"there is no format version {header.format_version}")
-        return msgspec.json.decode(text, type=type_)
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        raise WcnnError(
-            f"{source}: not a valid {kind} ({brief(error)}); copy or create the file again"
-        ) from error
+        return msgspec.json.decode(text, type=self.document)

@@ -1,5 +1,6 @@
 """Checkpoints: safetensors files with the model card in their header."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +10,14 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from wcnn.card import CARD_KEY, ModelCard, Preprocessing, decode_card, encode_card
-from wcnn.errors import WcnnError, brief
+from wcnn.card import CARD, CARD_KEY, ModelCard, Preprocessing
+from wcnn.errors import WcnnError, brief, concerning
 from wcnn.io.file_kinds import describe, file_kind
-from wcnn.io.files import StrPath, require_file, write_atomic
+from wcnn.io.reading import require_file
+from wcnn.io.writing import write_atomic
 from wcnn.nn.models import build_model, unwrapped
 from wcnn.nn.network import Network
+from wcnn.options import StrPath
 
 # Tensors that only training reads. No parameter name has a slash.
 TRAINING_PREFIX = "training/"
@@ -46,7 +49,7 @@ def write_checkpoint(
     metadata: Mapping[str, str] | None = None,
 ) -> None:
     dense = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {CARD_KEY: encode_card(card), **(metadata or {})}
+    header = {CARD_KEY: CARD.encode(card, path), **(metadata or {})}
     write_atomic(path, safetensors.torch.save(dense, header))
 
 
@@ -74,7 +77,7 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
                     f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save, "
                     "or import a ResNet with `wcnn-convert --minutes 0`"
                 )
-            card = decode_card(metadata[CARD_KEY], file)
+            card = CARD.decode(metadata[CARD_KEY], file)
             names = stored.keys()
             tensors = {name: stored.get_tensor(name) for name in names}
     except safetensors.SafetensorError as error:
@@ -85,9 +88,21 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
 
 
 def load(path: StrPath) -> Network:
-    """The network in a checkpoint, on the CPU and in evaluation mode, with its ``.card``."""
+    """The network in a checkpoint, on the CPU and in evaluation mode, with its ``.card``.
+
+    It takes N×3×H×W images as ``card.preprocessing`` makes them, and gives N×classes logits.
+
+    Raises:
+        WcnnError: If the file is missing, damaged, of another kind, or from a newer release.
+
+    Example:
+        >>> model = wcnn.load("model.safetensors")
+        >>> model(torch.zeros(1, 3, *model.card.preprocessing.size)).shape
+        torch.Size([1, 3])
+    """
     checkpoint = read_checkpoint(path)
-    with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
+    # Loading must not move the caller's random stream.
+    with torch.random.fork_rng(devices=[]), concerning(path):
         model = build_model(checkpoint.card.spec)
     checkpoint.restore(model)
     return model.eval()
@@ -102,7 +117,18 @@ def save(
 ) -> None:
     """Write a model that you trained as a checkpoint, atomically.
 
-    ``classes`` and ``preprocessing`` default to those in ``model.card``.
+    Args:
+        model: From ``create_model`` or ``load``, also when compiled or distributed.
+        classes: One name for each logit. Default: those in ``model.card``.
+        preprocessing: How you made its inputs. Default: that in ``model.card``.
+
+    Raises:
+        WcnnError: If ``load`` would refuse the file, or it cannot be written. An older file stays.
+
+    Example:
+        >>> model = wcnn.create_model("resnet18-cwcnn", num_classes=2)
+        >>> small = wcnn.Preprocessing(size=96)
+        >>> wcnn.save(model, "pets.safetensors", classes=["cat", "dog"], preprocessing=small)
     """
     network = unwrapped(model)
     with torch.device("meta"):
@@ -113,13 +139,13 @@ def save(
             f"{path}: {', '.join(changed[:3])} no longer fit {network.spec.name}, so the file "
             "would not load; create the model with the num_classes that you need"
         )
-    try:
+    if isinstance(classes, str | os.PathLike):
+        raise WcnnError(f"{path}: classes must be a list of names, not {classes!r}")
+    with concerning(path):
         card = ModelCard(
             spec=network.spec,
             classes=network.card.classes if classes is None else tuple(map(str, classes)),
             preprocessing=preprocessing or network.card.preprocessing,
             source=network.card.source,
         )
-    except ValueError as error:
-        raise WcnnError(f"{path}: {error}") from error
     write_checkpoint(path, card, network.state_dict())

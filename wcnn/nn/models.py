@@ -1,39 +1,51 @@
 """From a name or a spec to a network."""
 
+import pkgutil
+
 from torch import nn
 
 from wcnn.errors import WcnnError
-from wcnn.nn.alexnet import AlexNet
 from wcnn.nn.network import Network
-from wcnn.nn.resnet import ResNet
 from wcnn.spec import ColourMix, ModelSpec, parse_name
 
 _WRAPPERS = ("OptimizedModule", "DistributedDataParallel", "DataParallel")
 
 
 def build_model(spec: ModelSpec) -> Network:
-    return AlexNet(spec) if spec.backbone == "alexnet" else ResNet(spec)
+    return pkgutil.resolve_name(spec.family.builder)(spec)
 
 
 def unwrapped(model: nn.Module) -> Network:
     """The network inside the wrappers of ``torch.compile`` and DistributedDataParallel."""
     while not isinstance(model, Network):
-        children = list(model.children())
-        if len(children) != 1 or type(model).__name__ not in _WRAPPERS:
-            raise WcnnError(f"a {type(model).__name__} is not a model from wcnn.create_model")
-        model = children[0]
+        if type(model).__name__ not in _WRAPPERS:
+            raise WcnnError(
+                f"a {type(model).__name__} is not a model from wcnn.create_model or wcnn.load"
+            )
+        model = next(model.children())
     return model
 
 
 def create_model(
     name: str, num_classes: int = 1000, *, blur_size: int = 3, colour_mix: ColourMix = "shared"
 ) -> Network:
-    """A freshly initialised ``torch.nn.Module`` from normalised N×3×H×W images to logits.
+    """A freshly initialised ``torch.nn.Module`` from normalised N×3×H×W images to N×classes logits.
+
+    It also has ``spec``, ``card``, ``stem``, and ``penalty()``, a scalar to add to the loss.
 
     Args:
         name: One of ``list_models()``, such as ``"resnet18-cwcnn"``.
         num_classes: The number of logits.
         blur_size: The side of the low-pass filter, from 1 to 7, in models with blur.
         colour_mix: ``"per-channel"`` gives each Gabor channel its own luminance weights.
+
+    Raises:
+        WcnnError: For an unknown name, or an argument that is out of range or idle in this model.
+
+    Example:
+        >>> model = wcnn.create_model("resnet18-cwcnn", num_classes=5)
+        >>> images = torch.randn(2, 3, 64, 64)
+        >>> model(images).shape, model.stem(images).shape
+        (torch.Size([2, 5]), torch.Size([2, 64, 16, 16]))
     """
     return build_model(parse_name(name, num_classes, blur_size=blur_size, colour_mix=colour_mix))

@@ -4,37 +4,47 @@ import torch
 from torch import Tensor, nn
 
 from wcnn.card import ModelCard, untrained_card
+from wcnn.nn.stem import Stem, run_stem
 from wcnn.nn.wavelet_block import WaveletBlock
 from wcnn.spec import ModelSpec
 
 
 class Network(nn.Module):
-    """A stem of free channels, and of Gabor channels in a twin, followed by a trunk."""
+    """A ``stem`` followed by a ``trunk``, from N×3×H×W images to N×classes logits."""
 
-    gabor: nn.Module | None
+    stem: nn.Module
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
         self.spec = spec
         self.card: ModelCard = untrained_card(spec)
 
-    def free_channels(self, images: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def trunk(self, features: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def stem(self, images: Tensor) -> Tensor:
-        if self.gabor is None:
-            return self.free_channels(images)
-        gabor = self.gabor(images)  # first, before the free channels' large maps fill the cache
-        return torch.cat([self.free_channels(images), gabor], dim=1)
-
-    def forward(self, images: Tensor) -> Tensor:
-        return self.trunk(self.stem(images))
-
     def penalty(self) -> Tensor:
         """The feature mix's sparsity penalty, to add to the loss. Zero for a stock network."""
         blocks = (module for module in self.modules() if isinstance(module, WaveletBlock))
         zero = torch.zeros((), device=next(self.parameters()).device)
         return sum((block.penalty() for block in blocks), start=zero)
+
+
+class TorchvisionNamed(Network):
+    """A network that holds its stem's layers itself, under torchvision's names for them."""
+
+    gabor: nn.Module | None
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        self.stem_output = nn.Identity()
+
+    def free_layers(self) -> list[nn.Module]:
+        raise NotImplementedError
+
+    def trunk(self, features: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def stem(self) -> Stem:  # type: ignore[override]
+        """A module that shares this network's layers."""
+        return Stem(self.free_layers(), self.gabor)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.trunk(self.stem_output(run_stem(self.free_layers(), self.gabor, images)))

@@ -3,17 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from wcnn.nn.blur import LearnedBlur, low_pass, max_pool
-from wcnn.nn.gabor import CMod, RMax
-from wcnn.nn.modulus import BatchNorm0
-from wcnn.nn.network import Network
+from wcnn.nn.blur import LearnedBlur, low_pass
+from wcnn.nn.network import TorchvisionNamed
 from wcnn.nn.small_maps import Conv3x3
-from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.nn.stem import free_layers, gabor_channels
 from wcnn.spec import ModelSpec, Pooling
-from wcnn.wavelets.packets import RESNET_PACKETS
-
-_STEM_CHANNELS = 64
-_GABOR_CHANNELS = len(RESNET_PACKETS.channel_groups)
 
 
 class _Block(nn.Module):
@@ -86,17 +80,14 @@ _LAYOUTS: dict[str, tuple[type[_Block], tuple[int, int, int, int]]] = {
 }
 
 
-class ResNet(Network):
+class ResNet(TorchvisionNamed):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        free = _STEM_CHANNELS if spec.stem == "cnn" else _STEM_CHANNELS - _GABOR_CHANNELS
-        self.conv1 = nn.Conv2d(3, free, 7, stride=2, padding=3, bias=False)
-        self.bn1 = nn.BatchNorm2d(free)
-        self.maxpool = max_pool(spec.pooling, free, spec.blur_size, padding=1)
-        self.gabor = _gabor_channels(spec)
+        self.conv1, self.bn1, self.relu, self.maxpool = free_layers(spec)
+        self.gabor = gabor_channels(spec)
 
         block, depths = _LAYOUTS[spec.backbone]
-        stages, inputs = [], _STEM_CHANNELS
+        stages, inputs = [], spec.family.stem.channels
         for stage, depth in enumerate(depths):
             width, blocks = 64 << stage, []
             for index in range(depth):
@@ -111,26 +102,9 @@ class ResNet(Network):
             if isinstance(module, nn.Conv2d):
                 nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
 
-    def free_channels(self, images: Tensor) -> Tensor:
-        return self.maxpool(torch.relu_(self.bn1(self.conv1(images))))
+    def free_layers(self) -> list[nn.Module]:
+        return [self.conv1, self.bn1, self.relu, self.maxpool]
 
     def trunk(self, features: Tensor) -> Tensor:
         features = self.layer4(self.layer3(self.layer2(self.layer1(features))))
         return self.fc(self.avgpool(features).flatten(1))
-
-
-def _gabor_channels(spec: ModelSpec) -> CMod | RMax | None:
-    if spec.stem == "cnn":
-        return None
-    analytic = spec.stem == "cwcnn"
-    block = WaveletBlock(
-        RESNET_PACKETS,
-        stride=4 if analytic else 2,
-        min_side=1,
-        analytic=analytic,
-        colour_mix=spec.colour_mix,
-    )
-    if analytic:
-        return CMod(block, BatchNorm0(block.channels))
-    pool = max_pool(spec.gabor_pooling, block.channels, spec.blur_size, padding=1)
-    return RMax(block, nn.BatchNorm2d(block.channels), pool)

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 class Conv3x3(nn.Conv2d):
     """``Conv2d(kernel_size=3, padding=1, bias=False)``, faster on the CPU for maps up to 2×2.
 
-    A ResNet fed 32×32 pictures spends half its time on such maps, where most taps see only
+    A ResNet fed 32×32 images spends half its time on such maps, where most taps see only
     zeros. Each output position is then a matrix product with the taps that matter.
     """
 

@@ -73,7 +73,5 @@ class FoldedGabor(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         response, *imaginary = self.filters(self.planes(images))
         if imaginary:
-            # In single precision whatever the model's: squares overflow and vanish in half.
-            real, imag = response.float(), imaginary[0].float()
-            response = (real * real + imag * imag).sqrt().to(images.dtype)
+            response = (response * response + imaginary[0] * imaginary[0]).sqrt()
         return self.pool(torch.relu(self.finish(response)))

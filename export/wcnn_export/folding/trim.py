@@ -15,9 +15,10 @@ from wcnn_export.folding.fold import inference_copy
 def trimmed(model: Network, taps: int) -> tuple[Network, float]:
     """A copy with filters of ``taps`` taps, and the least energy that any packet has in them."""
     copy = inference_copy(model)
-    if not isinstance(copy.gabor, CMod | RMax):
+    gabor = next((m for m in copy.modules() if isinstance(m, CMod | RMax)), None)
+    if gabor is None:
         raise WcnnError(f"--taps: {model.spec.name} has no wavelet filters to trim")
-    block = copy.gabor.block
+    block = gabor.block
     length = block.packets.bank().shape[1]
     shortest = length - 2 * min(block.padding)
     if taps % 2 or not shortest <= taps <= length:
@@ -26,14 +27,14 @@ def trimmed(model: Network, taps: int) -> tuple[Network, float]:
         )
     packets = replace(block.packets, trim=(length - taps) // 2)
     with torch.random.fork_rng(devices=[]):
-        copy.gabor.block = WaveletBlock(
+        gabor.block = WaveletBlock(
             packets,
             stride=block.stride,
             min_side=block.min_side,
             analytic=block.analytic,
             colour_mix=model.spec.colour_mix,
         )
-    copy.gabor.block.load_state_dict(block.state_dict())
+    gabor.block.load_state_dict(block.state_dict())
     power = np.abs(block.packets.kernels()) ** 2
     window = slice(packets.trim, length - packets.trim)
     kept = power[:, window, window].sum(axis=(1, 2)) / power.sum(axis=(1, 2))

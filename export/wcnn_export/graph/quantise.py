@@ -1,67 +1,23 @@
 """INT8 through Q/DQ nodes, placed as both ONNX Runtime and TensorRT accept them."""
 
-import copy
-import io
-import logging
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+import tempfile
 from pathlib import Path
 
-import numpy as np
 import onnx
 
-from wcnn.card import Preprocessing
-from wcnn.console import progress
-from wcnn.data.datasets import learning_folder
-from wcnn.data.folders import walk_images
-from wcnn.data.images import load_image
-from wcnn.data.transforms import Floats, preprocess
+from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
+from wcnn.ports import INPUT_NAME
+from wcnn.progress import log, progress
+from wcnn_export.calibration import Calibration
+from wcnn_export.graph.passes import card_of
+from wcnn_export.graph.quiet import silenced
+from wcnn_export.options import ExportOptions
 from wcnn_runtime.cost.graph_counts import stem_nodes
-from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
 
-_CALIBRATION_IMAGES = 512
-_BATCH_PIXELS = 2**19
 # Ranges up to the very largest value spend most levels on rare outliers, and flip more answers.
 _RANGE_PERCENTILE = 99.99
 _WEIGHTED = ["Conv", "Gemm"]
-
-
-class Calibration:
-    """A seeded sample of a folder's images. Of a data set's root, only ``train/`` is read."""
-
-    def __init__(self, folder: Path, preprocessing: Preprocessing) -> None:
-        self.folder = learning_folder(folder)
-        files = list(walk_images(self.folder))
-        if not files:
-            raise WcnnError(f"{self.folder}: holds no images to calibrate on")
-        order = np.random.default_rng(0).permutation(len(files))[:_CALIBRATION_IMAGES]
-        self.files = [files[index] for index in order]
-        self._preprocessing = preprocessing
-
-        self._step = max(1, min(32, _BATCH_PIXELS // int(np.prod(preprocessing.size))))
-
-    def __len__(self) -> int:
-        """The number of batches."""
-        return math.ceil(len(self.files) / self._step)
-
-    def batch(self, index: int) -> Floats:
-        files = self.files[index * self._step : (index + 1) * self._step]
-        images = (load_image(self.folder / file) for file in files)
-        return np.stack([preprocess(image, self._preprocessing) for image in images])
-
-
-@contextmanager
-def _quiet_quantiser() -> Iterator[None]:
-    """It prints for each batch, and advises a pre-processing step that folding has done."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with redirect_stdout(io.StringIO()):
-            yield
-    finally:
-        logging.disable(before)
 
 
 def _with_unshared_weights(proto: onnx.ModelProto) -> onnx.ModelProto:
@@ -69,7 +25,6 @@ def _with_unshared_weights(proto: onnx.ModelProto) -> onnx.ModelProto:
 
     The quantiser rounds a tensor for all its readers, excluded ones too, so each gets its own.
     """
-    proto = copy.deepcopy(proto)
     constants = {tensor.name: tensor for tensor in proto.graph.initializer}
     seen: set[str] = set()
     for node in proto.graph.node:
@@ -82,7 +37,7 @@ def _with_unshared_weights(proto: onnx.ModelProto) -> onnx.ModelProto:
     return proto
 
 
-def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) -> onnx.ModelProto:
+def apply(proto: onnx.ModelProto, options: ExportOptions) -> onnx.ModelProto:
     """Quantise the inputs and weights of the trunk's layers.
 
     The stem stays in floating point: rounding its oscillating responses would put back the
@@ -90,9 +45,16 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
     """
     from onnxruntime import quantization
 
-    source, target = scratch / "float.onnx", scratch / "int8.onnx"
-    source.write_bytes(_with_unshared_weights(proto).SerializeToString())
-    with progress("Calibrating", len(calibration)) as advance:
+    if not (stem := [node.name for node in stem_nodes(proto.graph)]):
+        raise WcnnError("the graph does not name its stem, which INT8 must leave as it is")
+    calibration = Calibration(Path(options.calibration or ""), card_of(proto).preprocessing)
+    log.info(f"Calibrating on {len(calibration.files)} images from {calibration.folder}.")
+    with (
+        progress("Calibrating", len(calibration)) as advance,
+        tempfile.TemporaryDirectory() as work,
+    ):
+        source, target = Path(work, "float.onnx"), Path(work, "int8.onnx")
+        onnx.save(_with_unshared_weights(proto), source)
 
         class Reader(quantization.CalibrationDataReader):  # type: ignore[misc]
             """Read a range at a time, or the calibrator would keep every image's activations."""
@@ -110,14 +72,14 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
                 advance(1)
                 return {INPUT_NAME: calibration.batch(index)}
 
-        with _quiet_quantiser():
+        with silenced("root"):  # it advises a pre-processing step that folding has done
             quantization.quantize_static(
                 source,
                 target,
                 Reader(),
                 quant_format=quantization.QuantFormat.QDQ,
                 op_types_to_quantize=_WEIGHTED,
-                nodes_to_exclude=[node.name for node in stem_nodes(proto.graph)],
+                nodes_to_exclude=stem,
                 per_channel=True,
                 calibrate_method=quantization.CalibrationMethod.Percentile,
                 activation_type=quantization.QuantType.QInt8,
@@ -134,7 +96,7 @@ def quantise(proto: onnx.ModelProto, calibration: Calibration, scratch: Path) ->
                     "OpTypesToExcludeOutputQuantization": _WEIGHTED,
                 },
             )
-    quantised = onnx.load(target)
+        quantised = onnx.load(target)
     del quantised.opset_import[:]
     quantised.opset_import.extend(proto.opset_import)
     return quantised

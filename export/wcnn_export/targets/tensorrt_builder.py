@@ -9,15 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
-
-from wcnn.console import say
 from wcnn.errors import WcnnError
 from wcnn.interrupts import stop_requests
-from wcnn.io.files import write_atomic
+from wcnn.io.writing import write_atomic
+from wcnn.ports import INPUT_NAME
+from wcnn.progress import log, progress_bars
 from wcnn_export.options import ExportOptions
-from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME
 from wcnn_runtime.engines.tensorrt_library import logged_errors, logger, start
 
 
@@ -86,15 +83,7 @@ def _timing_cache(library: Any, config: Any, options: ExportOptions) -> Iterator
 @contextmanager
 def _monitor(library: Any) -> Iterator[tuple[Any, threading.Event]]:
     """Shows the builder's phases, and lets Ctrl-C end the build."""
-    console = Console(stderr=True)
-    bars = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        console=console,
-        transient=True,
-    )
-    tasks: dict[str, TaskID] = {}
+    tasks: dict[str, Any] = {}
 
     class Monitor(library.IProgressMonitor):  # type: ignore[misc]
         def __init__(self) -> None:
@@ -102,8 +91,8 @@ def _monitor(library: Any) -> Iterator[tuple[Any, threading.Event]]:
 
         def phase_start(self, phase_name: str, parent_phase: str | None, num_steps: int) -> None:
             tasks[phase_name] = bars.add_task(phase_name, total=num_steps)
-            if not parent_phase and not console.is_terminal:
-                say(f"TensorRT: {phase_name}")
+            if not parent_phase and bars.disable:
+                log.info(f"TensorRT: {phase_name}")
 
         def step_complete(self, phase_name: str, step: int) -> bool:
             if phase_name in tasks:
@@ -114,11 +103,5 @@ def _monitor(library: Any) -> Iterator[tuple[Any, threading.Event]]:
             if phase_name in tasks:
                 bars.remove_task(tasks.pop(phase_name))
 
-    with stop_requests() as stop:
-        if console.is_terminal:
-            bars.start()
-        try:
-            yield Monitor(), stop
-        finally:
-            if console.is_terminal:
-                bars.stop()
+    with stop_requests() as stop, progress_bars() as bars:
+        yield Monitor(), stop

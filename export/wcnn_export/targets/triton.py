@@ -5,9 +5,9 @@ from pathlib import Path
 
 from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
-from wcnn.io.files import check_output, write_atomic
+from wcnn.io.writing import check_output, write_atomic
+from wcnn.ports import INPUT_NAME, OUTPUT_NAME
 from wcnn_export.options import ExportOptions
-from wcnn_runtime.engines.tensorrt_engine import INPUT_NAME, OUTPUT_NAME
 
 _CONFIG = """\
 # Written by wcnn-export. Send RGB scaled to [0, 1], less {mean}, over {std}.

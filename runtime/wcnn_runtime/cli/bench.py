@@ -6,16 +6,19 @@ from typing import Any
 
 import click
 
-from wcnn.console import Command, parse_counts, say
+from wcnn.cli.command import Command, say
+from wcnn.cli.flags import PATH, flags_of
 from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import file_kind
-from wcnn.io.files import check_output, require_file
-from wcnn_runtime.benchmarking import BenchOptions, benchmark
-from wcnn_runtime.cli.options import PATH, engine_options
+from wcnn.io.reading import require_file
+from wcnn.io.writing import check_output
+from wcnn.options import StrPath
+from wcnn_runtime.benchmarking import benchmark
+from wcnn_runtime.cli.terminal import print_results
 from wcnn_runtime.engines.sidecar import sidecar_path
+from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.report.gates import failed_gates
 from wcnn_runtime.report.page import write_report
-from wcnn_runtime.report.terminal import print_results
 from wcnn_runtime.results import Results, load_results, save_results
 
 GATE_FAILED = 3
@@ -44,47 +47,8 @@ def _least_percent(text: str) -> float:
 
 @click.command(cls=Command)
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True, type=PATH)
-@click.option(
-    "--data",
-    type=PATH,
-    metavar="DIR",
-    help="Class folders, or a root with test/ or val/. Adds accuracy and steadiness.",
-)
-@click.option(
-    "--label-file", type=PATH, metavar="FILE", help="Paths and classes for a flat folder."
-)
-@click.option("--limit", type=click.IntRange(1), help="Take a class-balanced sample of this size.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="For samples, crops and intervals.")
-@click.option("--ten-crop", is_flag=True, help="Also measure ten-crop accuracy.")
-@click.option(
-    "--max-shift",
-    type=click.IntRange(1, 32),
-    help="In pixels. Default: 4 for inputs up to 64 pixels, else 8.",
-)
-@click.option(
-    "--quick", is_flag=True, help="Whole-pixel diagonal shifts only: about a quarter of the time."
-)
-@click.option(
-    "--examples",
-    type=click.IntRange(0, 100),
-    default=6,
-    help="Least steady images to keep, with thumbnails, in the JSON and the page. Default: 6.",
-)
-@click.option(
-    "--batch",
-    "batches",
-    type=parse_counts,
-    default="1,32",
-    metavar="N,...",
-    help="Batch sizes to time. Default: 1,32.",
-)
-@click.option(
-    "--runs",
-    type=click.IntRange(1, 1_000_000),
-    help="Timed calls. Default: 300, or what fits in 5 seconds.",
-)
-@click.option("--cuda-graphs", is_flag=True, help="Replay TensorRT engines as CUDA graphs.")
-@engine_options
+@flags_of(BenchOptions)
+@click.option("--json", "json_file", type=PATH, metavar="FILE", help="Also write the results here.")
 @click.option("--html", type=PATH, metavar="FILE", help="Write a self-contained report.")
 @click.option("--details", is_flag=True, help="Also print the paper's measures and the cost table.")
 @click.option(
@@ -110,18 +74,19 @@ def bench(
     Give saved JSON results instead of models to print them again, or to build a page from them.
     A failed gate exits with status 3.
     """
-    inputs = [*models, *(sidecar_path(require_file(model)) for model in models)]
-    inputs += filter(None, (flags["labels"], flags["label_file"]))
+    options = BenchOptions(**flags)
+    inputs: list[StrPath] = [*models, *(sidecar_path(require_file(model)) for model in models)]
+    inputs += filter(None, (options.labels, options.label_file))
     if json_file:
         check_output(json_file, *inputs)
     if html:
         check_output(html, *inputs, *([json_file] if json_file else []))
-    runs = _saved_results(models, measuring=bool(json_file or flags["data"]))
-    has_data = all(results.data for results in runs) if runs else flags["data"]
+    runs = _saved_results(models, measuring=bool(json_file or options.data))
+    has_data = all(results.data for results in runs) if runs else options.data
     if (min_top1 is not None or max_flip_rate is not None) and not has_data:
         raise WcnnError("--min-top1 and --max-flip-rate need results measured with --data")
 
-    runs = runs or [benchmark(models, BenchOptions(**flags))]
+    runs = runs or [benchmark(models, options)]
     try:
         if json_file:
             save_results(runs[0], json_file)

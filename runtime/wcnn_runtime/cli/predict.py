@@ -5,31 +5,30 @@ from typing import Any
 
 import click
 
-from wcnn.console import Command, printable, say
-from wcnn.io.files import check_output
+from wcnn.cli.command import Command, printable
+from wcnn.cli.flags import PATH, flags_of
+from wcnn.io.writing import check_output, write_atomic
 from wcnn_runtime import prediction
-from wcnn_runtime.cli.options import PATH, engine_options
-from wcnn_runtime.engines.opening import check_input_size_flag, open_engine
-from wcnn_runtime.results import write_json
+from wcnn_runtime.engines.opening import open_with
+from wcnn_runtime.options import EngineOptions, PredictOptions
 
 
 @click.command(cls=Command)
 @click.argument("model", type=PATH)
 @click.argument("images", metavar="IMAGE...", nargs=-1, required=True, type=PATH)
-@click.option("--top", type=click.IntRange(1), default=5, help="Classes to show. Default: 5.")
-@engine_options
+@flags_of(PredictOptions)
+@flags_of(EngineOptions, without="cuda_graphs")
+@click.option("--json", "json_file", type=PATH, metavar="FILE", help="Also write the results here.")
 def predict(model: Path, images: tuple[Path, ...], json_file: Path | None, **flags: Any) -> None:
     """Classify images, or folders of them, with an exported MODEL."""
+    opening, options = EngineOptions.taken_from(flags), PredictOptions.taken_from(flags)
     if json_file:
-        check_output(json_file, model, *images, *filter(None, [flags["labels"]]))
-    opening = {name: flags.pop(name) for name in ("device", "provider", "threads", "input_size")}
-    with open_engine(model, **opening) as engine:
-        if engine.info.card and engine.info.card.untrained:
-            say(f"Warning: {model} has random weights, so its answers mean nothing.")
-        check_input_size_flag([engine], opening["input_size"])
-        result = prediction.predict(engine, images, **flags)
+        check_output(json_file, model, *images, *filter(None, [options.labels]))
+    with open_with(model, opening) as engine:
+        opening.check_engines([engine.info])
+        result = prediction.predict(engine, images, **vars(options))
     if json_file:
-        write_json(json_file, result)
+        write_atomic(json_file, prediction.PREDICTIONS.encode(result, json_file, indent=1).encode())
     for image in result.predictions:
         guesses = ", ".join(f"{guess.label} {guess.probability:.1%}" for guess in image.top)
         click.echo(printable(f"{image.file}: {guesses}"))

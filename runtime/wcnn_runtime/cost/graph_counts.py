@@ -5,8 +5,8 @@ import math
 import msgspec
 import onnx
 
-# The name that wcnn-export gives to the tensor between a network's stem and its trunk.
-STEM_OUTPUT = "stem"
+from wcnn.ports import STEM_OUTPUT
+
 _SMALL_CONSTANT = 64
 
 

@@ -11,24 +11,13 @@ from typing import Any
 import msgspec
 import psutil
 
-from wcnn.console import install_hint
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, install_hint
 from wcnn_runtime.cost.timing import noise_images
-from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH
-from wcnn_runtime.engines.opening import open_engine
-from wcnn_runtime.engines.protocol import Device, GpuProvider
+from wcnn_runtime.engines.cuda import find_gpu
+from wcnn_runtime.engines.opening import open_with
+from wcnn_runtime.options import EngineOptions
 
 _MIB = 2**20
-
-
-class Request(msgspec.Struct, frozen=True, kw_only=True):
-    device: Device
-    provider: GpuProvider | None = None
-    threads: int | None = None
-    cuda_graphs: bool = False
-    input_size: tuple[int, int] | None = None
-    max_batch: int = DEFAULT_MAX_BATCH
-    gpu_bus_id: str | None = None
 
 
 class Peak(msgspec.Struct, frozen=True):
@@ -36,13 +25,13 @@ class Peak(msgspec.Struct, frozen=True):
     gpu_mib: float | None
 
 
-def measure_peaks(path: Path, batches: Sequence[int], request: Request) -> dict[int, Peak]:
+def measure_peaks(path: Path, batches: Sequence[int], options: EngineOptions) -> dict[int, Peak]:
     """For each batch size, the peak of a fresh process that has run it and all smaller ones."""
     ascending = sorted(set(batches))
+    gpu = find_gpu() if options.device == "cuda" else None
+    request = msgspec.json.encode((ascending, options, gpu and gpu.pci_bus_id))
     command = [sys.executable, "-P", "-c", f"from {__name__} import probe; probe()", str(path)]
-    child = subprocess.run(
-        command, input=msgspec.json.encode((ascending, request)), capture_output=True, check=False
-    )
+    child = subprocess.run(command, input=request, capture_output=True, check=False)
     if child.returncode:
         lines = child.stderr.decode(errors="replace").strip().splitlines()
         cause = lines[-1] if lines else "it was killed, probably for lack of memory"
@@ -53,14 +42,13 @@ def measure_peaks(path: Path, batches: Sequence[int], request: Request) -> dict[
 
 def probe() -> None:
     """The child's side of ``measure_peaks``."""
-    batches, request = msgspec.json.decode(sys.stdin.read(), type=tuple[list[int], Request])
-    options = msgspec.structs.asdict(request)
-    bus_id = options.pop("gpu_bus_id")
+    request = tuple[list[int], EngineOptions, str | None]
+    batches, options, bus_id = msgspec.json.decode(sys.stdin.read(), type=request)
     peaks = []
     try:
         with (
             gpu_memory_meter(bus_id) if bus_id else nullcontext(lambda: None) as gpu_mib,
-            open_engine(sys.argv[1], **options) as engine,
+            open_with(sys.argv[1], options, max(batches)) as engine,
         ):
             for batch in batches:
                 images = noise_images(batch, engine.info.input_size)

@@ -6,6 +6,7 @@ these figures stand beside counts from the graph and measured time, never in the
 
 import msgspec
 
+from wcnn.backbones import ALEXNET_STEM, FAMILIES, RESNET_STEM
 from wcnn.spec import ModelSpec
 
 # Operations for each output value.
@@ -13,8 +14,10 @@ _BIAS, _RELU, _MAX_POOL, _MODULUS, _BATCH_NORM, _BLUR = 1, 0.75, 12, 3.5, 7, 17
 # Nine taps for each group of 8 channels, each from a 3×3 convolution over 64 and a batch norm.
 _FILTER_PREDICTION = 9 / 8 * (2 * 9 * 64 - 1 + _BATCH_NORM)
 # Tensors saved for the backward pass, in units of the stock convolution's output.
-_ALEXNET_MEMORY = {"plain": 7 / 4, "blur": 33 / 4, "cmod": 1}
-_RESNET_MEMORY = {"plain": 11 / 4, "blur": 21 / 4, "adaptive": 21 / 4 + 9 / 16, "cmod": 1}
+_MEMORY = {
+    ALEXNET_STEM: {"plain": 7 / 4, "blur": 33 / 4, "cmod": 1},
+    RESNET_STEM: {"plain": 11 / 4, "blur": 21 / 4, "adaptive": 21 / 4 + 9 / 16, "cmod": 1},
+}
 
 
 class PaperCost(msgspec.Struct, frozen=True, kw_only=True):
@@ -22,20 +25,22 @@ class PaperCost(msgspec.Struct, frozen=True, kw_only=True):
     training_memory: float
 
 
-def paper_cost(spec: ModelSpec) -> PaperCost:
-    is_alexnet = spec.backbone == "alexnet"
-    convolution = 6 * (11 if is_alexnet else 7) ** 2 - 1
-    finish = (_BIAS if is_alexnet else _BATCH_NORM) + _RELU
+def paper_cost(spec: ModelSpec) -> PaperCost | None:
+    """``None`` for a stem that the paper does not treat."""
+    if spec.backbone not in FAMILIES or (stem := spec.family.stem) not in _MEMORY:
+        return None
+    convolution = 6 * stem.kernel**2 - 1
+    finish = (_BATCH_NORM if stem.batch_norm else _BIAS) + _RELU
     layer = convolution + finish
     # An operation at twice the stride runs at a quarter of the positions.
-    blurred = (4 * layer + _BLUR if is_alexnet else layer) + _MAX_POOL + _BLUR / 4
+    blurred = (4 * layer + _BLUR if stem.stride == 4 else layer) + _MAX_POOL + _BLUR / 4
     flops = {
         "plain": layer + _MAX_POOL / 4,
         "blur": blurred,
         "adaptive": blurred + _FILTER_PREDICTION / 4,
         "cmod": (2 * convolution + _MODULUS + finish) / 4,
     }
-    memory = _ALEXNET_MEMORY if is_alexnet else _RESNET_MEMORY
+    memory = _MEMORY[stem]
     method = "cmod" if spec.stem == "cwcnn" else spec.gabor_pooling
     return PaperCost(
         flops=flops[method] / flops["plain"], training_memory=memory[method] / memory["plain"]

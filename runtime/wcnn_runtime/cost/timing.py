@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wcnn.console import progress
 from wcnn.data.transforms import Floats
+from wcnn.progress import progress
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import Doubles, Estimate, median
 

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from wcnn.console import install_hint
 from wcnn.data.transforms import Floats
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, install_hint
 
 
 @dataclass(frozen=True)

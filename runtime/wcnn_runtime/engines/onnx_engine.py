@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wcnn.card import CARD_KEY, decode_card
+from wcnn.card import CARD, CARD_KEY
 from wcnn.data.transforms import Floats
-from wcnn.errors import WcnnError, brief
+from wcnn.errors import WcnnError, brief, concerning
 from wcnn.limits import check_input_size
 from wcnn_runtime.engines.cuda import Stream
 from wcnn_runtime.engines.onnx_session import (
@@ -42,15 +42,17 @@ class OnnxEngine(Engine):
         threads: int | None = None,
         input_size: tuple[int, int] | None = None,
         max_batch: int = DEFAULT_MAX_BATCH,
+        graph: bytes | None = None,
     ) -> None:
+        """With ``graph``, ``path`` is only its name."""
         self._session: Any = None
         self._bindings: list[Any] = []
         self._stream = None if provider == CPU else Stream()
         try:
             profile = None
             if provider == TENSORRT:
-                profile, batch_range = self._plan_profile(path, input_size, max_batch)
-            self._session = open_session(path, provider, threads, self._stream, profile)
+                profile, batch_range = self._tensorrt_profile(path, input_size, max_batch)
+            self._session = open_session(path, graph, provider, threads, self._stream, profile)
             self._read_signature(path, provider, input_size)
             if profile is not None:
                 self.info = replace(self.info, batch_range=batch_range)
@@ -58,11 +60,11 @@ class OnnxEngine(Engine):
             self.close()
             raise
 
-    def _plan_profile(
+    def _tensorrt_profile(
         self, path: Path, size: tuple[int, int] | None, max_batch: int
     ) -> tuple[dict[str, str], tuple[int, int]]:
         """The profile names the input and its shape, so a CPU session has to look first."""
-        self._session = open_session(path, CPU, threads=1)
+        self._session = open_session(path, None, CPU, threads=1)
         self._read_signature(path, CPU, size)
         shape = self._feed(np.zeros((1, 3, *self.info.input_size), dtype=np.float32)).shape[1:]
         is_static = all(isinstance(d, int) and d > 0 for d in self._session.get_inputs()[0].shape)
@@ -90,13 +92,11 @@ class OnnxEngine(Engine):
             if size is None:
                 raise WcnnError(f"{path}: takes images of any size; give --input-size")
             height, width = height or size[0], width or size[1]
-        try:
+        with concerning(path):
             check_input_size((height, width))
-        except WcnnError as error:
-            raise WcnnError(f"{path}: {error}") from error
 
         text = self._session.get_modelmeta().custom_metadata_map.get(CARD_KEY)
-        card = None if text is None else decode_card(text, path)
+        card = None if text is None else CARD.decode(text, path)
         if card and card.preprocessing.size != (height, width):
             raise WcnnError(f"{path}: its input size is not the one in its card; export it again")
         self.info = EngineInfo(

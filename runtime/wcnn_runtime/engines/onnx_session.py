@@ -8,10 +8,10 @@ from importlib.metadata import packages_distributions
 from pathlib import Path
 from typing import Any
 
-from wcnn.console import install_hint
-from wcnn.errors import WcnnError, brief
-from wcnn_runtime.engines.cuda import Stream
+from wcnn.errors import WcnnError, brief, install_hint, warn
+from wcnn_runtime.engines.cuda import Stream, find_gpu, require_gpu
 from wcnn_runtime.engines.tensorrt_library import load_library
+from wcnn_runtime.options import EngineOptions
 
 CPU = "CPUExecutionProvider"
 CUDA = "CUDAExecutionProvider"
@@ -33,6 +33,32 @@ def onnxruntime() -> Any:
             f"ONNX Runtime is not installed; {install_hint('cpu')}, or `.[gpu]` with a GPU"
         ) from error
     return onnxruntime
+
+
+def choose_provider(options: EngineOptions) -> str:
+    device, provider = options.device, options.provider
+    if device == "cpu":
+        if provider is not None:
+            raise WcnnError(f"--provider {provider} runs on a GPU; drop it or --device cpu")
+        return CPU
+    if device == "auto" and provider is None:
+        return _best_provider()
+    require_gpu(f"--provider {provider}" if provider else "--device cuda", "use --device cpu")
+    return TENSORRT if provider == "tensorrt" else CUDA
+
+
+def _best_provider() -> str:
+    """The GPU if it can be used. A machine that looks meant for one is told why it cannot."""
+    if CUDA not in onnxruntime().get_available_providers():
+        if find_gpu():
+            warn("Using the CPU: there is a GPU, but this ONNX Runtime is not onnxruntime-gpu.")
+        return CPU
+    try:
+        require_gpu("onnxruntime-gpu", "give --device cpu to silence this")
+    except WcnnError as error:
+        warn(f"Using the CPU: {error}.")
+        return CPU
+    return CUDA
 
 
 def require_provider(provider: str) -> None:
@@ -60,6 +86,7 @@ def tensorrt_profile(
 
 def open_session(
     path: Path,
+    graph: bytes | None,
     provider: str,
     threads: int | None,
     stream: Stream | None = None,
@@ -86,7 +113,9 @@ def open_session(
         if provider == TENSORRT:
             providers.insert(0, (TENSORRT, {**shared, **(profile or {})}))
     try:
-        session = ort.InferenceSession(path, options, providers=providers, enable_fallback=False)
+        session = ort.InferenceSession(
+            graph or path, options, providers=providers, enable_fallback=False
+        )
     except Exception as error:  # ONNX Runtime's errors share no narrower base
         if "INVALID_PROTOBUF" in str(error) or "No graph was found" in str(error):
             raise WcnnError(f"{path}: truncated or damaged; copy or export it again") from error

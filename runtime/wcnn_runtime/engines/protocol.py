@@ -11,9 +11,6 @@ from wcnn.card import ModelCard
 from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
 
-Device = Literal["auto", "cpu", "cuda"]
-GpuProvider = Literal["cuda", "tensorrt"]
-
 
 class Timing(NamedTuple):
     compute_ms: float
@@ -34,12 +31,24 @@ class EngineInfo:
 
 
 class Engine(Protocol):
-    """An exported classifier. A context manager; use one from one thread at a time."""
+    """An exported classifier, from ``open_engine``. Use one from one thread at a time.
+
+    ``info`` has its ``card``, its ``input_size``, and the ``provider`` that really runs it.
+
+    Example:
+        >>> with open_engine("twin.onnx") as engine:
+        ...     engine.run(np.zeros((7, 3, *engine.info.input_size), np.float32)).shape
+        (7, 3)
+    """
 
     info: EngineInfo
 
     def run(self, images: Floats) -> Floats:
-        """Normalised N×3×H×W images in, N×classes logits out."""
+        """Normalised N×3×H×W images in, N×classes logits out, for any N.
+
+        Raises:
+            WcnnError: For another shape or type, or once the engine is closed.
+        """
 
     def timer(self, images: Floats) -> Callable[[], Timing]:
         """A function that runs these images once and times that."""

@@ -8,21 +8,18 @@ from pathlib import Path
 
 import msgspec
 
-from wcnn.card import CARD_FORMAT, CARD_VERSION, ModelCard
+from wcnn.card import CARD, ModelCard
 from wcnn.errors import WcnnError
-from wcnn.io import versioned
-from wcnn.io.files import read_text
+from wcnn.io.reading import read_text
+from wcnn.io.versioned import Format
 from wcnn.limits import MAX_CARD_BYTES
 from wcnn_runtime.cost.graph_counts import GraphCounts
 from wcnn_runtime.engines.tensorrt_library import PRODUCT_NAMES, Flavour
 
-SIDECAR_FORMAT = "wcnn-engine"
-SIDECAR_VERSION = 1
-
 
 class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
-    format: str = SIDECAR_FORMAT
-    format_version: int = SIDECAR_VERSION
+    format: str = "wcnn-engine"
+    format_version: int = 1
     flavour: Flavour
     library_version: str
     gpu_name: str | None
@@ -52,26 +49,21 @@ def sidecar_path(engine: Path) -> Path:
     return engine.with_name(f"{engine.name}.json")
 
 
-def encode_sidecar(sidecar: Sidecar) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(sidecar)) + b"\n"
-
-
 class _Embedded(msgspec.Struct):
     card: msgspec.Raw
+
+
+SIDECAR = Format("wcnn-engine", 1, Sidecar, 2 * MAX_CARD_BYTES)
+_OUTER = Format(SIDECAR.name, SIDECAR.newest, _Embedded, SIDECAR.max_bytes)
 
 
 def read_sidecar(engine: Path) -> Sidecar:
     path = sidecar_path(engine)
     if not path.exists():
         raise WcnnError(f"{engine}: its card {path.name} is missing; keep the two files together")
-    text = read_text(path, max_bytes=2 * MAX_CARD_BYTES)
-    outer = versioned.decode(
-        text, _Embedded, kind=SIDECAR_FORMAT, newest=SIDECAR_VERSION, source=path
-    )
-    versioned.decode(
-        bytes(outer.card), ModelCard, kind=CARD_FORMAT, newest=CARD_VERSION, source=path
-    )
-    return versioned.decode(text, Sidecar, kind=SIDECAR_FORMAT, newest=SIDECAR_VERSION, source=path)
+    text = read_text(path, max_bytes=SIDECAR.max_bytes)
+    CARD.decode(bytes(_OUTER.decode(text, path).card).decode(), path)  # it has a version of its own
+    return SIDECAR.decode(text, path)
 
 
 def read_plan(engine: Path, sidecar: Sidecar) -> bytes:

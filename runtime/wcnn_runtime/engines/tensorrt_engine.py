@@ -8,6 +8,7 @@ import numpy as np
 
 from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
+from wcnn.ports import INPUT_NAME, OUTPUT_NAME
 from wcnn_runtime.engines.cuda import Stream, require_gpu
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Timing, closed_error, fitted_batches
 from wcnn_runtime.engines.sidecar import Sidecar
@@ -18,9 +19,6 @@ from wcnn_runtime.engines.tensorrt_library import (
     rtx_supports,
     start,
 )
-
-INPUT_NAME = "images"
-OUTPUT_NAME = "logits"
 
 
 class TensorRtEngine(Engine):

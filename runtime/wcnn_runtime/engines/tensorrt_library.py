@@ -4,8 +4,7 @@ from collections import deque
 from functools import cache
 from typing import Any, Literal
 
-from wcnn.console import install_hint
-from wcnn.errors import WcnnError, brief
+from wcnn.errors import WcnnError, brief, install_hint
 
 Flavour = Literal["trt", "trt-rtx"]
 

@@ -5,105 +5,127 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from PIL import Image
 
 from wcnn.card import Preprocessing
-from wcnn.console import progress, say
-from wcnn.data.datasets import LabelledImages
+from wcnn.data.datasets import split_name
+from wcnn.data.folders import canonical
 from wcnn.data.images import load_image
-from wcnn.data.transforms import Floats
-from wcnn.errors import BadImageError, WcnnError
+from wcnn.data.transforms import Pixels
+from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.progress import log, progress
+from wcnn_runtime.classifier import Classifier, as_classifier
+from wcnn_runtime.engines.protocol import Engine
+from wcnn_runtime.intervals import Doubles
+from wcnn_runtime.options import BenchOptions
+from wcnn_runtime.quality.perturbations import perturbations_for, usual_max_shift
+from wcnn_runtime.quality.scene import Scene
 from wcnn_runtime.quality.scorecard import Scorecard, thumbnail
-from wcnn_runtime.quality.views import ViewPlan
+from wcnn_runtime.quality.test_set import check_classes, read_test_images
+from wcnn_runtime.quality.views import Views, by_group
+from wcnn_runtime.results import DataSummary, Extent
 
 # Enough work for an engine call to be efficient, and little enough to stay small in memory.
 _CHUNK_PIXELS = 2**19
-_CPU_CALL_PIXELS = 2**19
-_GPU_CALL_PIXELS = 2**22
-
-
-@dataclass(frozen=True)
-class Effort:
-    skipped: int
-    seconds: float
-    engine_seconds: float
+_CALL_PIXELS = {"cpu": 2**19, "cuda": 2**22}
 
 
 @dataclass(frozen=True)
 class _Chunk:
-    indices: list[int]
-    views: dict[Preprocessing, Floats]
-    thumbnails: list[Image.Image]
-    errors: list[BadImageError]
+    indices: list[int] = field(default_factory=list)
+    views: dict[Preprocessing, list[Pixels]] = field(default_factory=dict)
+    thumbnails: list[Image.Image] = field(default_factory=list)
+    errors: list[BadImageError] = field(default_factory=list)
 
 
-def evaluate(
-    scorecards: Sequence[Scorecard],
-    images: LabelledImages,
-    plan: ViewPlan,
-    *,
-    seed: int,
-    skip_bad: bool,
-) -> Effort:
-    """Add every image to every scorecard. The first one is the baseline."""
-    kinds = {card.classifier.preprocessing for card in scorecards}
-    pixels = max(kind.size[0] * kind.size[1] for kind in kinds)
-    per_chunk = max(1, _CHUNK_PIXELS // (pixels * plan.count))
-    on_gpu = any(card.classifier.engine.info.device == "cuda" for card in scorecards)
-    per_call = max(1, (_GPU_CALL_PIXELS if on_gpu else _CPU_CALL_PIXELS) // pixels)
+class Evaluation:
+    """Creating one checks the data. The first engine is the baseline."""
 
-    def prepare(start: int) -> _Chunk:
-        return _prepare(
-            images, range(start, min(start + per_chunk, len(images))), kinds, plan, seed
+    def __init__(self, engines: Sequence[Engine], options: BenchOptions) -> None:
+        self._options, self._engine_seconds = options, 0.0
+        images = read_test_images(options)
+        classifiers = [as_classifier(engine, options) for engine in engines]
+        check_classes(images, classifiers)  # all of them, so --limit hides no unknown class
+        self._available = len(images)
+        self._images = (
+            images.balanced_sample(options.limit, options.seed) if options.limit else images
+        )
+        self._kinds = {classifier.preprocessing for classifier in classifiers}
+        self._max_shift = options.max_shift or usual_max_shift(
+            min(min(k.size) for k in self._kinds)
+        )
+        self._views = Views(perturbations_for(options, self._max_shift), options.ten_crop)
+        blank = Scene(Image.new("RGB", (1, 1)), classifiers[0].preprocessing, self._max_shift)
+        self._group_sizes = {name: len(group) for name, group in self._views.render(blank).items()}
+        pixels = max(kind.size[0] * kind.size[1] for kind in self._kinds)
+        self._per_chunk = max(1, _CHUNK_PIXELS // (pixels * sum(self._group_sizes.values())))
+        self._device = "cuda" if any(e.info.device == "cuda" for e in engines) else "cpu"
+        self._per_call = max(1, _CALL_PIXELS[self._device] // pixels)
+        self.scorecards = [Scorecard(c, self._images, self._views, options) for c in classifiers]
+
+    def run(self) -> DataSummary:
+        """Add every image to every scorecard."""
+        options, images = self._options, self._images
+        log.info(f"Evaluating on {len(images)} images from {images.folder}.")
+        # A GPU would starve without loading threads. On the CPU they would only slow the engine.
+        load = _ahead if self._device == "cuda" else map
+        began, skipped = time.perf_counter(), 0
+        with progress("Evaluating", len(images)) as advance:
+            for chunk in load(self._prepare, range(0, len(images), self._per_chunk)):
+                for error in chunk.errors:
+                    if not options.skip_bad:
+                        raise BadImageError(f"{error}, or give --skip-bad") from error
+                    warn(f"Skipped {error}")
+                    skipped += 1
+                for scorecard in self.scorecards if chunk.indices else ():
+                    log_p = self._classify(scorecard.classifier, chunk)
+                    scorecard.add(chunk.indices, log_p, chunk.thumbnails, self.scorecards[0])
+                advance(len(chunk.indices) + len(chunk.errors))
+        if skipped == len(images):
+            raise WcnnError(f"{images.folder}: none of its images can be read")
+        seconds = time.perf_counter() - began
+        return DataSummary(
+            # Only the path's end, since result files get shared.
+            folder=canonical("/".join(images.folder.resolve().parts[1:][-2:])),
+            split=split_name(images.folder),
+            images=len(images) - skipped,
+            available=self._available,
+            skipped=skipped,
+            seed=options.seed,
+            max_shift_px=self._max_shift,
+            quick=options.quick,
+            extents={p.name: Extent(p.largest, p.unit) for p in self._views.perturbations},
+            seconds=seconds,
+            engine_share=self._engine_seconds / seconds,
         )
 
-    starts = range(0, len(images), per_chunk)
-    # A GPU would starve without loading threads. On the CPU they would only slow the engine.
-    chunks = _ahead(prepare, starts) if on_gpu else map(prepare, starts)
-    began, engine_seconds, skipped = time.perf_counter(), 0.0, 0
-    with progress("Evaluating", len(images)) as advance:
-        for chunk in chunks:
-            for error in chunk.errors:
-                if not skip_bad:
-                    raise BadImageError(f"{error}, or give --skip-bad") from error
-                say(f"Skipped {error}")
-                skipped += 1
-            for card in scorecards if chunk.indices else ():
-                classifier = card.classifier
-                views = chunk.views[classifier.preprocessing]
-                calls = np.array_split(views, -(-len(views) // per_call))
-                start = time.perf_counter()
-                outputs = [classifier.engine.run(call) for call in calls]
-                engine_seconds += time.perf_counter() - start
-                log_p = classifier.log_probabilities(np.concatenate(outputs))
-                log_p = log_p.reshape(len(chunk.indices), plan.count, -1)
-                card.add(chunk.indices, log_p, chunk.thumbnails, baseline=scorecards[0])
-            advance(len(chunk.indices) + len(chunk.errors))
-    if skipped == len(images):
-        raise WcnnError(f"{images.folder}: none of its images can be read")
-    return Effort(skipped, time.perf_counter() - began, engine_seconds)
+    def _prepare(self, start: int) -> _Chunk:
+        chunk = _Chunk()
+        for index in range(start, min(start + self._per_chunk, len(self._images))):
+            try:
+                image = load_image(self._images.path(index))
+            except BadImageError as error:
+                chunk.errors.append(error)
+                continue
+            chunk.indices.append(index)
+            chunk.thumbnails.append(thumbnail(image))
+            for kind in self._kinds:
+                scene = Scene(image, kind, self._max_shift, (self._options.seed, index))
+                for group in self._views.render(scene).values():
+                    chunk.views.setdefault(kind, []).extend(group)
+        return chunk
 
-
-def _prepare(
-    images: LabelledImages, indices: range, kinds: set[Preprocessing], plan: ViewPlan, seed: int
-) -> _Chunk:
-    readable, thumbnails, errors = [], [], []
-    views: dict[Preprocessing, list[Floats]] = {kind: [] for kind in kinds}
-    for index in indices:
-        try:
-            image = load_image(images.path(index))
-        except BadImageError as error:
-            errors.append(error)
-            continue
-        readable.append(index)
-        thumbnails.append(thumbnail(image))
-        for kind, stack in views.items():
-            stack += plan.render(image, kind, (seed, index))
-    stacked = {kind: np.stack(stack) for kind, stack in views.items() if stack}
-    return _Chunk(readable, stacked, thumbnails, errors)
+    def _classify(self, classifier: Classifier, chunk: _Chunk) -> dict[str, Doubles]:
+        views, outputs = np.stack(chunk.views[classifier.preprocessing]), []
+        for call in np.array_split(views, -(-len(views) // self._per_call)):
+            batch, start = classifier.engine_input(call), time.perf_counter()
+            outputs.append(classifier.engine.run(batch))
+            self._engine_seconds += time.perf_counter() - start
+        log_p = classifier.log_probabilities(np.concatenate(outputs))
+        return by_group(log_p.reshape(len(chunk.indices), -1, log_p.shape[1]), self._group_sizes)
 
 
 def _ahead(prepare: Callable[[int], _Chunk], starts: range) -> Iterator[_Chunk]:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from wcnn.data.datasets import Indices
 from wcnn_runtime.intervals import Doubles
-from wcnn_runtime.quality.views import ViewPlan
+from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, START, TEN_CROPS, Views, from_start
 
 
 def log_softmax(logits: NDArray[np.floating]) -> Doubles:
@@ -21,13 +21,13 @@ def in_top(scores: Doubles, targets: Indices, k: int) -> Doubles:
     return (ahead.sum(axis=1) < k).astype(np.float64)
 
 
-def flip_rates(answers: Indices, steps_per_pixel: int = 2) -> Doubles:
+def flip_rates(answers: Indices, gap: int = 2) -> Doubles:
     """From top-1 classes at equal steps along the last axis.
 
-    For each whole-pixel distance, the share of the window pairs that far apart which disagree;
-    then the mean over distances.
+    For each multiple of ``gap`` steps, the share of the pairs of views that far apart which
+    disagree; then the mean over those distances.
     """
-    gaps = range(steps_per_pixel, answers.shape[-1], steps_per_pixel)
+    gaps = range(gap, answers.shape[-1], gap)
     return np.mean([(answers[..., g:] != answers[..., :-g]).mean(axis=-1) for g in gaps], axis=0)
 
 
@@ -36,19 +36,21 @@ def kl_divergence(log_p: Doubles, log_q: Doubles) -> Doubles:
     return np.maximum((np.exp(log_p) * (log_p - log_q)).sum(axis=-1), 0)
 
 
-def image_statistics(log_p: Doubles, targets: Indices, plan: ViewPlan) -> dict[str, Doubles]:
-    """``log_p`` is images × views × classes. Each statistic has one row for each image."""
-    answers = log_p.argmax(axis=-1)
-    pair = answers[:, plan.RANDOM_PAIR]
+def image_statistics(
+    log_p: dict[str, Doubles], targets: Indices, views: Views
+) -> dict[str, Doubles]:
+    """From images × views × classes for each group of views, to one row for each image."""
+    pair = log_p[RANDOM_CROPS].argmax(axis=-1)
+    steps = [(each, from_start(log_p, each)) for each in views.perturbations]
     statistics = {
-        "top1": in_top(log_p[:, plan.CENTRE], targets, 1),
-        "top5": in_top(log_p[:, plan.CENTRE], targets, 5),
+        "top1": in_top(log_p[CENTRE][:, 0], targets, 1),
+        "top5": in_top(log_p[CENTRE][:, 0], targets, 5),
         "consistency": (pair[:, 0] == pair[:, 1]).astype(np.float64),
-        "flips": flip_rates(answers[:, plan.shifts], plan.steps_per_pixel),
-        "kl": kl_divergence(log_p[:, plan.UNSHIFTED, None, None], log_p[:, plan.shifts]),
+        "flips": np.stack([flip_rates(p.argmax(axis=-1), each.flip_gap) for each, p in steps], 1),
+        **{f"kl {each.name}": kl_divergence(log_p[START], p) for each, p in steps},
     }
-    if plan.ten_crop:
-        averaged = np.exp(log_p[:, plan.ten_crops]).mean(axis=1)
+    if views.ten_crop:
+        averaged = np.exp(log_p[TEN_CROPS]).mean(axis=1)
         statistics["ten_crop_top1"] = in_top(averaged, targets, 1)
         statistics["ten_crop_top5"] = in_top(averaged, targets, 5)
     return statistics

@@ -1,4 +1,4 @@
-"""The report's charts, as SVG. They hold no text of the user's: the page's key names the models."""
+"""The report's charts, as SVG. The page's key names the models."""
 
 import io
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from wcnn_runtime.intervals import Estimate
-from wcnn_runtime.results import ModelResult, Quality
+from wcnn_runtime.results import Extent, ModelResult, Quality
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; shapes help beyond that.
 _COLOURS = ("#555555", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -29,7 +29,8 @@ def _style(index: int) -> dict[str, Any]:
 
 def _axes(x_label: str, y_label: str) -> Axes:
     axes = Figure(figsize=(3.9, 2.9), layout="constrained").subplots()
-    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set_xlabel(x_label, parse_math=False)  # it may come from a results file
+    axes.set_ylabel(y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e6e6")
     axes.set_axisbelow(True)
@@ -51,14 +52,14 @@ def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
     ]
 
 
-def kl_chart(qualities: Sequence[Quality], direction: str, max_shift: int) -> bytes:
-    axes = _axes(f"{direction} shift (px)", "mean KL (nats)")
+def kl_chart(qualities: Sequence[Quality], name: str, extent: Extent) -> bytes:
+    axes = _axes(f"{name} ({extent.unit})", "mean KL (nats)")
     for index, quality in enumerate(qualities):
-        curve = quality.kl_curves.get(direction, [])
-        shifts = np.linspace(0, max_shift, len(curve))
-        axes.plot(shifts, [point.value for point in curve], markersize=3.5, **_style(index))
+        curve = quality.kl_curves.get(name, [])
+        amounts = np.linspace(0, extent.largest, len(curve))
+        axes.plot(amounts, [point.value for point in curve], markersize=3.5, **_style(index))
         lows, highs = [point.low for point in curve], [point.high for point in curve]
-        axes.fill_between(shifts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)
+        axes.fill_between(amounts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)
     axes.set_ylim(bottom=0)
     return _svg(axes)
 

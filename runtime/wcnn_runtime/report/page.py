@@ -4,13 +4,23 @@ import base64
 from collections.abc import Sequence
 from importlib.resources import files
 
-from wcnn.io.files import StrPath, write_atomic
+from wcnn.io.writing import write_atomic
+from wcnn.options import StrPath, one_or_many
 from wcnn_runtime.report.tables import conditions, detail_tables, findings, main_table
 from wcnn_runtime.results import Results
 
 
-def write_report(runs: Sequence[Results], path: StrPath) -> None:
-    """Write the page. Models are compared only within a run, where they shared a machine."""
+def write_report(runs: Results | Sequence[Results], path: StrPath) -> None:
+    """Write one run or several as an HTML page that needs no other file.
+
+    Models are compared only within a run, where they shared a machine.
+
+    Raises:
+        WcnnError: If there is no run, or the file cannot be written.
+
+    Example:
+        >>> write_report(load_results("results.json"), "report.html")
+    """
     import jinja2  # here, to keep it out of processes that only run engines
 
     environment = jinja2.Environment(
@@ -18,7 +28,9 @@ def write_report(runs: Sequence[Results], path: StrPath) -> None:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(runs=[_section(results) for results in runs])
+    page = environment.from_string(source).render(
+        runs=[_section(r) for r in one_or_many("runs", runs, Results)]
+    )
     write_atomic(path, page.encode())
 
 
@@ -27,15 +39,11 @@ def _section(results: Results) -> dict[str, object]:
 
     qualities = [model.quality for model in results.models if model.quality]
     drawn = [("Latency against batch size", charts.latency_chart(results.models))]
-    if qualities and results.data:
-        max_shift = results.data.max_shift_px
+    if qualities and (data := results.data):
         drawn = [
             *(
-                (
-                    f"KL against {d} shift: lower is steadier",
-                    charts.kl_chart(qualities, d, max_shift),
-                )
-                for d in qualities[0].kl_curves
+                (f"KL, {n}: lower is steadier", charts.kl_chart(qualities, n, data.extent(n)))
+                for n in qualities[0].kl_curves
             ),
             ("Accuracy against flip rate: upper left is best", charts.trade_off_chart(qualities)),
             *drawn,

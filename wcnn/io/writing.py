@@ -1,8 +1,6 @@
-"""Reading files with clear errors, and writing them whole or not at all."""
+"""Writing files whole or not at all, and never over something else."""
 
-import codecs
 import glob
-import hashlib
 import os
 import secrets
 from collections.abc import Collection, Iterator
@@ -11,52 +9,18 @@ from pathlib import Path
 
 from wcnn.errors import WcnnError, brief
 from wcnn.io.file_kinds import file_kind, is_image_name
-from wcnn.limits import MAX_TEXT_BYTES
-
-StrPath = str | os.PathLike[str]
+from wcnn.options import StrPath, checked
 
 _PARTIAL = ".partial"
-
-
-def require_file(path: StrPath) -> Path:
-    """``path`` as a Path, once it is known to be a file with something in it."""
-    file = Path(path)
-    if file.is_dir():
-        raise WcnnError(f"{file}: is a folder, not a file; name a file inside it")
-    if not file.is_file():
-        raise WcnnError(f"{file}: no such file; check the path")
-    if file.stat().st_size == 0:
-        raise WcnnError(f"{file}: the file is empty; copy or create it again")
-    return file
-
-
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def read_text(path: StrPath, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """The text of a file as editors and spreadsheets save it: UTF-8, UTF-16 or Windows-1252."""
-    file = require_file(path)
-    if file.stat().st_size > max_bytes:
-        raise WcnnError(f"{file}: larger than the limit of {max_bytes >> 20} MiB")
-    data = file.read_bytes()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if is_wide else ("utf-8-sig", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            text = data.decode(encoding)
-            if "\0" not in text:
-                return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise WcnnError(f"{file}: not a text file; save it as UTF-8 text")
 
 
 def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()) -> None:
     """Refuse, before the work, an output path that is bound to fail or to destroy something.
 
-    A forgotten file name makes the next argument the output. So an existing model or picture is
+    A forgotten file name makes the next argument the output. So an existing model or image is
     overwritten only if ``replaces`` has its kind.
     """
-    target = Path(path)
+    target = Path(checked("path", path, StrPath))
     if target.is_dir():
         raise WcnnError(f"{target}: is a folder; name a file to write")
     if any(target.resolve() == Path(source).resolve() for source in inputs):
@@ -64,8 +28,8 @@ def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()
     if target.exists():
         if not target.is_file() or target.absolute().parent == Path("/dev"):
             raise WcnnError(f"{target}: is not a regular file; name a file to write")
-        kind = "picture" if is_image_name(target.name) else file_kind(target)
-        if kind in ("checkpoint", "pickle", "onnx", "tensorrt", "picture") and kind not in replaces:
+        kind = "image" if is_image_name(target.name) else file_kind(target)
+        if kind in ("checkpoint", "pickle", "onnx", "tensorrt", "image") and kind not in replaces:
             raise WcnnError(
                 f"{target}: is another kind of file ({kind}); choose another output file"
             )
@@ -77,7 +41,7 @@ def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """Yield a scratch path that replaces ``path`` only when the block succeeds."""
-    target = Path(path)
+    target = Path(checked("path", path, StrPath))
     scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}{_PARTIAL}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

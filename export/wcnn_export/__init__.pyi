@@ -1,0 +1,2 @@
+from .options import ExportOptions as ExportOptions
+from .pipeline import export_model as export_model

@@ -1,0 +1,44 @@
+"""Where an export goes: checked before the work, and written after it."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from wcnn.card import ModelCard
+from wcnn.errors import WcnnError
+from wcnn.io.writing import atomic_path, check_output
+from wcnn.options import StrPath, checked
+from wcnn.progress import log
+from wcnn_export.options import ExportOptions
+from wcnn_export.targets.protocol import Artifact
+from wcnn_export.targets.triton import TritonModel
+from wcnn_runtime.engines.sidecar import SIDECAR, sidecar_path
+
+
+class Destination:
+    def __init__(self, out: StrPath | None, card: ModelCard, options: ExportOptions) -> None:
+        self._paths = [] if out is None else [Path(checked("out", out, StrPath))]
+        self._triton = None
+        if options.triton is not None:
+            name = self._paths[0].stem if self._paths else card.spec.name
+            self._triton = TritonModel(Path(options.triton), name, card, options)
+            self._paths.append(self._triton.model_path)
+        if not self._paths:
+            raise WcnnError("give --out FILE, --triton DIR or both")
+        for path in self._paths:
+            check_output(path, replaces=("onnx", "tensorrt"))
+
+    def write(self, artifact: Artifact) -> None:
+        for path in self._paths:
+            files = {path: artifact.data}
+            if artifact.sidecar:
+                files[sidecar_path(path)] = SIDECAR.encode(
+                    artifact.sidecar, path, indent=1
+                ).encode()
+            with ExitStack() as stack:  # both are on disk before either replaces an older one
+                for file, data in reversed(files.items()):
+                    stack.enter_context(atomic_path(file)).write_bytes(data)
+            log.info(f"Wrote {path}" + f" and {sidecar_path(path).name}" * bool(artifact.sidecar))
+        if self._triton is not None:
+            self._triton.write_config()
+            if artifact.sidecar:
+                log.info(f"Triton must run the same TensorRT, {artifact.sidecar.library_version}.")

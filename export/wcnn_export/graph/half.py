@@ -1,0 +1,34 @@
+"""Half precision between a float32 input and output."""
+
+import onnx_ir as ir
+from onnx import ModelProto
+from onnx_ir.passes.common import RemoveUnusedNodesPass
+
+from wcnn_export.options import ExportOptions
+
+
+def apply(proto: ModelProto, _options: ExportOptions) -> ModelProto:
+    from onnxruntime.transformers.float16 import convert_float_to_float16
+
+    half = convert_float_to_float16(proto, keep_io_types=True, node_block_list=_roots(proto))
+    model = ir.from_proto(half)
+    model.graph.sort()
+    # The converter rounds to half and back between two nodes that it leaves in float32.
+    for node in model.graph:
+        before = next(iter(node.predecessors()), None)
+        if before and before.op_type == node.op_type == "Cast":
+            source, result = before.inputs[0], node.outputs[0]
+            if source and source.dtype == result.dtype and not result.is_graph_output():
+                ir.convenience.replace_all_uses_with(result, source)
+    return ir.to_proto(RemoveUnusedNodesPass()(model).model)
+
+
+def _roots(proto: ModelProto) -> list[str]:
+    """Each square root with the sum of squares under it: those overflow or vanish in half."""
+    names, needed = [], set[str]()
+    for node in reversed(proto.graph.node):
+        is_under = node.op_type in ("Add", "Mul", "Pow", "ReduceMean") and node.output[0] in needed
+        if node.op_type == "Sqrt" or is_under:
+            names.append(node.name)
+            needed.update(() if node.op_type in ("Mul", "Pow") else node.input)
+    return names

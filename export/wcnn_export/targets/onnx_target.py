@@ -1,0 +1,27 @@
+"""An ONNX file, for ONNX Runtime."""
+
+from pathlib import Path
+
+from onnx import ModelProto
+
+from wcnn_export.graph.passes import with_card
+from wcnn_export.options import ExportOptions
+from wcnn_export.targets.protocol import Artifact, Target, Verify
+from wcnn_runtime.engines.onnx_engine import OnnxEngine
+from wcnn_runtime.engines.onnx_session import choose_provider, require_provider
+from wcnn_runtime.options import EngineOptions
+
+
+class OnnxTarget(Target):
+    def __init__(self, options: ExportOptions) -> None:
+        self.timing_batch = 1
+        self._provider = choose_provider(EngineOptions(device=options.device))
+        require_provider(self._provider)
+
+    def open(self, proto: ModelProto) -> OnnxEngine:
+        return OnnxEngine(Path("the new graph"), self._provider, graph=proto.SerializeToString())
+
+    def build(self, proto: ModelProto, verify: Verify) -> Artifact:
+        with self.open(proto) as engine:
+            card = verify(engine)
+        return Artifact(with_card(proto, card).SerializeToString(), card)

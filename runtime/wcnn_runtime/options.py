@@ -1,0 +1,102 @@
+"""What a caller asks of the runtime."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from wcnn.errors import WcnnError
+from wcnn.limits import check_batch
+from wcnn.options import Colour, Counts, Device, Options, Size, StrPath, option
+from wcnn_runtime.engines.protocol import EngineInfo
+
+GpuProvider = Literal["cuda", "tensorrt"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions(Options):
+    device: Device = option("auto", "auto takes a GPU when it can.")
+    provider: GpuProvider | None = option(None, "ONNX Runtime's GPU provider. Default: cuda.")
+    threads: int | None = option(None, "CPU threads. Default: one for each core.", ge=1, le=1024)
+    cuda_graphs: bool = option(False, "Replay TensorRT engines as CUDA graphs.")
+    input_size: Size | None = option(None, "For a model that leaves its input size open.", "S|HxW")
+
+    def check_engines(self, engines: Sequence[EngineInfo]) -> None:
+        """Refuse an option that would do nothing."""
+        if self.input_size and all(info.input_size != self.input_size for info in engines):
+            raise WcnnError(
+                f"--input-size: {engines[0].path} has a fixed size; export it again to change that"
+            )
+        if self.cuda_graphs and not any(info.provider.startswith("TensorRT") for info in engines):
+            raise WcnnError("--cuda-graphs is for TensorRT engines, and none was given")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageOptions(Options):
+    """How to read images. All but ``skip_bad`` stand in for a card, and a card always wins."""
+
+    mean: Colour | None = option(None, "For a model without a card, on a scale of 0 to 1.", "R,G,B")
+    std: Colour | None = option(None, "Likewise.", "R,G,B")
+    labels: StrPath | None = option(
+        None, "For a model without a card: its class names, one a line, in output order.", "FILE"
+    )
+    crop_fraction: float = option(
+        1.0, "For a model without a card: 0.875 resizes to 256 and crops 224.", ge=0.25, le=1
+    )
+    skip_bad: bool = option(False, "Leave out damaged images, and count them.")
+
+    def check_cards(self, engines: Sequence[EngineInfo]) -> None:
+        is_given = self.mean or self.std or self.labels or self.crop_fraction != 1
+        if is_given and all(info.card for info in engines):
+            raise WcnnError(
+                "--mean, --std, --labels and --crop-fraction are for a model without a card, "
+                f"but {engines[0].path} has one; drop them"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(ImageOptions):
+    top: int = option(5, "Classes to show.", ge=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchOptions(EngineOptions, ImageOptions):
+    """The measuring flags of ``wcnn-bench``, whose ``--help`` describes each.
+
+    ``batches`` is ``--batch``. Without ``data``, only time and memory are measured.
+
+    Raises:
+        WcnnError: For a value out of range, or of the wrong type.
+
+    Example:
+        >>> BenchOptions(data="data", batches=[1, 8], limit=100).batches
+        (1, 8)
+    """
+
+    data: StrPath | None = option(
+        None, "Class folders, or a root with test/ or val/. Adds accuracy and steadiness.", "DIR"
+    )
+    label_file: StrPath | None = option(None, "Paths and classes for a flat folder.", "FILE")
+    limit: int | None = option(None, "Take a class-balanced sample of this size.", ge=1)
+    seed: int = option(0, "For samples, crops and intervals.", ge=0)
+    ten_crop: bool = option(False, "Also measure ten-crop accuracy.")
+    max_shift: int | None = option(
+        None, "In pixels. Default: 4 for inputs up to 64 pixels, else 8.", ge=1, le=32
+    )
+    quick: bool = option(False, "Whole-pixel diagonal shifts only: about a quarter of the time.")
+    examples: int = option(
+        6, "Least steady images to keep, with thumbnails, in the JSON and the page.", ge=0, le=100
+    )
+    batches: Counts = option((1, 32), "Batch sizes to time.", "N,...", flag="--batch", min_length=1)
+    runs: int | None = option(
+        None, "Timed calls. Default: 300, or what fits in 5 seconds.", ge=1, le=1_000_000
+    )
+
+    def check_models(self, engines: Sequence[EngineInfo]) -> None:
+        for info in engines:
+            for batch in self.batches:
+                check_batch(batch, info.input_size)
+        self.check_cards(engines)
+        self.check_engines(engines)
+        for field in ("label_file", "limit", "ten_crop", "max_shift", "quick", "skip_bad"):
+            if getattr(self, field) and self.data is None:
+                raise WcnnError(f"--{field.replace('_', '-')} needs --data")

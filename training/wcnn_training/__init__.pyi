@@ -1,0 +1,2 @@
+from .loop import train as train
+from .options import TrainOptions as TrainOptions

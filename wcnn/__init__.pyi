@@ -1,0 +1,10 @@
+from .card import ModelCard as ModelCard
+from .card import Preprocessing as Preprocessing
+from .data.images import load_image as load_image
+from .data.transforms import preprocess as preprocess
+from .errors import WcnnError as WcnnError
+from .errors import WcnnWarning as WcnnWarning
+from .nn.checkpoint import load as load
+from .nn.checkpoint import save as save
+from .nn.models import create_model as create_model
+from .spec import list_models as list_models

@@ -1,0 +1,97 @@
+"""A command's messages: the library's log, its warnings, and errors without tracebacks."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+from rich.console import Console
+
+from wcnn.errors import BadArgumentError, WcnnError, WcnnWarning, brief, install_hint
+from wcnn.progress import log
+
+_EXTRAS = {
+    "torch": "train",
+    "torchvision": "train",
+    "safetensors": "train",
+    "onnxscript": "train",
+    "filelock": "train",
+    "huggingface_hub": "train",
+    "timm": "train",
+    "onnxruntime": "cpu",
+}
+
+
+class Command(click.Command):
+    """A command that reports what the user can mend as a short message and exit status 1."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _library_messages_shown():
+                return super().invoke(ctx)
+        except WcnnError as error:
+            flags = {flag.name: flag for flag in self.params}
+            if isinstance(error, BadArgumentError) and error.args[0] in flags:
+                name, value, reason = error.args
+                raise click.BadParameter(f"{value!r}: {reason}", ctx, flags[name]) from error
+            message = str(error)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:
+            message = f"{error.filename}: {brief(error)}" if error.filename else brief(error)
+        except ModuleNotFoundError as error:
+            extra = _EXTRAS.get((error.name or "").partition(".")[0])
+            if extra is None:
+                raise
+            message = f"{error.name} is not installed; {install_hint(extra)}"
+        except (MemoryError, RuntimeError) as error:
+            is_memory = re.search("out of memory|can't allocate memory", str(error))
+            if not (isinstance(error, MemoryError) or is_memory):
+                raise
+            message = "out of memory; use a smaller batch or input size"
+        raise click.ClickException(printable(message))
+
+
+class _Terminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def _library_messages_shown() -> Iterator[None]:
+    before = log.handlers, log.propagate, log.level, warnings.showwarning
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, WcnnWarning):
+            say(message.args[0])
+        else:
+            before[3](message, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=WcnnWarning):
+        # Pillow warns of odd metadata in sound images, and of sizes below our own limit.
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        warnings.showwarning = show
+        log.handlers, log.propagate = [_Terminal()], False
+        log.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            log.handlers, log.propagate = before[:2]
+            log.setLevel(before[2])
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters and undecodable bytes escaped, safe for a terminal."""
+    return re.sub(
+        "[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text
+    )
+
+
+def say(message: str) -> None:
+    """A line for the person at the terminal, kept out of the results on standard output."""
+    Console(stderr=True).print(
+        printable(message), markup=False, highlight=False, soft_wrap=True, emoji=False
+    )

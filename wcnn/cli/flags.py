@@ -1,0 +1,70 @@
+"""A command's flags, made from the fields of its options. They parse text, and check nothing."""
+
+import re
+from collections.abc import Callable
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import click
+
+from wcnn.options import REQUIRED, Colour, Counts, Options, Size, StrPath, without_none
+
+PATH = click.Path(path_type=Path)
+
+
+def parse_size(text: str) -> Size:
+    match = re.fullmatch(r"([0-9]{1,9})(?:[xX×]([0-9]{1,9}))?", text.strip())
+    if match is None:
+        raise ValueError(f"{text!r} is not a size such as 224 or 225x231")
+    return int(match[1]), int(match[2] or match[1])
+
+
+def parse_counts(text: str) -> Counts:
+    if not re.fullmatch(r"\s*[0-9]{1,9}(\s*,\s*[0-9]{1,9})*\s*", text):
+        raise ValueError(f"{text!r} is not a list of positive whole numbers such as 1,32")
+    return tuple(int(part) for part in text.split(","))
+
+
+def parse_colour(text: str) -> Colour:
+    try:
+        values = [float(part) for part in text.strip("[]() ").replace(",", " ").split()]
+        red, green, blue = values * 3 if len(values) == 1 else values
+    except ValueError:
+        raise ValueError(f"{text!r} is not one number or three, such as 0.5,0.5,0.5") from None
+    return red, green, blue
+
+
+_PARSERS = {StrPath: PATH, Size: parse_size, Counts: parse_counts, Colour: parse_colour}
+
+
+def flags_of(options: type[Options], *, without: str = "") -> Callable[[Any], Any]:
+    """Decorate a command with a flag for each field, which arrives under the field's name."""
+
+    def decorate(command: Any) -> Any:
+        for field in reversed(fields(options)):
+            if field.name != without:
+                name = field.metadata["flag"] or f"--{field.name.replace('_', '-')}"
+                command = click.option(name, field.name, **_attributes(field))(command)
+        return command
+
+    return decorate
+
+
+def _attributes(field: Field[Any]) -> dict[str, Any]:
+    kind, default = without_none(field.type), field.default
+    if kind is bool:
+        return {"is_flag": True, "default": default, "help": field.metadata["help"]}
+    if isinstance(default, tuple):
+        default = ",".join(map(str, default))
+    is_choice = get_origin(kind) is Literal
+    return {
+        "type": click.Choice(get_args(kind)) if is_choice else _PARSERS.get(kind, kind),
+        "help": field.metadata["help"],
+        "metavar": field.metadata["metavar"],
+        **(
+            {"required": True}
+            if default is REQUIRED
+            else {"default": default, "show_default": True}
+        ),
+    }

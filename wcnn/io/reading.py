@@ -1,0 +1,47 @@
+"""Reading files, with errors that name them."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from wcnn.errors import WcnnError, warn
+from wcnn.limits import MAX_TEXT_BYTES
+from wcnn.options import StrPath, checked
+
+_ENCODINGS = ("utf-8", "windows-1252", "utf-16le", "utf-16be")
+
+
+def require_file(path: StrPath) -> Path:
+    """``path`` as a Path, once it is known to be a file with something in it."""
+    file = Path(checked("path", path, StrPath))
+    if file.is_dir():
+        raise WcnnError(f"{file}: is a folder, not a file; name a file inside it")
+    if not file.is_file():
+        raise WcnnError(f"{file}: no such file; check the path")
+    if not os.access(file, os.R_OK):
+        raise WcnnError(f"{file}: Permission denied")
+    if file.stat().st_size == 0:
+        raise WcnnError(f"{file}: the file is empty; copy or create it again")
+    return file
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_text(path: StrPath, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """The text of a file as editors and spreadsheets save it: UTF-8, UTF-16 or Windows-1252."""
+    # Unlike the statistical detectors, it never takes valid UTF-8 for a code page.
+    from bs4 import UnicodeDammit
+
+    file = require_file(path)
+    if file.stat().st_size > max_bytes:
+        raise WcnnError(f"{file}: larger than the limit of {max_bytes >> 20} MiB")
+    decoded = UnicodeDammit(file.read_bytes(), user_encodings=_ENCODINGS[:2])
+    text, encoding = decoded.unicode_markup or "", decoded.original_encoding
+    if decoded.contains_replacement_characters or encoding not in _ENCODINGS or "\0" in text:
+        raise WcnnError(f"{file}: not a text file; save it as UTF-8 text")
+    if encoding == "windows-1252":
+        warn(f"{file} is not Unicode: read as Windows-1252. If names look wrong, save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,86 @@
+"""The stem: free channels with ordinary kernels, and in a twin Gabor channels beside them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from wcnn.nn.blur import low_pass, max_pool
+from wcnn.nn.gabor import CMod, RMax
+from wcnn.nn.modulus import BatchNorm0, Bias
+from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.spec import ModelSpec, Pooling
+
+
+class Stem(nn.Module):
+    """From N×3×H×W images to the free channels, followed by the Gabor channels if there are any."""
+
+    def __init__(self, free: Iterable[nn.Module], gabor: nn.Module | None) -> None:
+        super().__init__()
+        self.free = nn.Sequential(*free)
+        self.gabor = gabor
+
+    def forward(self, images: Tensor) -> Tensor:
+        return run_stem(self.free, self.gabor, images)
+
+
+def run_stem(free: Iterable[nn.Module], gabor: nn.Module | None, images: Tensor) -> Tensor:
+    # First, before the free channels' large maps fill the cache.
+    envelopes = None if gabor is None else gabor(images)
+    for layer in free:
+        images = layer(images)
+    return images if envelopes is None else torch.cat([images, envelopes], dim=1)
+
+
+class FreeLayers(NamedTuple):
+    conv: nn.Conv2d
+    norm: nn.Module
+    relu: nn.Module
+    pool: nn.Module
+
+
+def free_layers(spec: ModelSpec) -> FreeLayers:
+    layout = spec.family.stem
+    channels = layout.channels - (spec.stem != "cnn") * len(layout.packets.channel_groups)
+    stride = _stride(spec, spec.pooling)
+    return FreeLayers(
+        nn.Conv2d(3, channels, layout.kernel, stride, layout.padding, bias=not layout.batch_norm),
+        nn.BatchNorm2d(channels) if layout.batch_norm else nn.Identity(),
+        nn.ReLU(inplace=True),
+        _pool(spec, spec.pooling, channels),
+    )
+
+
+def gabor_channels(spec: ModelSpec) -> CMod | RMax | None:
+    if spec.stem == "cnn":
+        return None
+    layout, analytic = spec.family.stem, spec.stem == "cwcnn"
+    # What the convolution needs for one output, and the further steps that an unpadded pool needs.
+    min_side = layout.kernel - 2 * layout.padding
+    min_side += analytic * 2 * (1 - layout.pool_padding) * layout.stride
+    block = WaveletBlock(
+        layout.packets,
+        stride=2 * layout.stride if analytic else _stride(spec, spec.gabor_pooling),
+        min_side=min_side,
+        analytic=analytic,
+        colour_mix=spec.colour_mix,
+    )
+    channels = block.channels
+    if analytic:
+        return CMod(block, BatchNorm0(channels) if layout.batch_norm else Bias(channels))
+    norm = nn.BatchNorm2d(channels) if layout.batch_norm else Bias(channels)
+    return RMax(block, norm, _pool(spec, spec.gabor_pooling, channels))
+
+
+def _stride(spec: ModelSpec, pooling: Pooling) -> int:
+    """Zhang's blur takes over half of a stride of 4, and leaves a stride of 2."""
+    return spec.family.stem.stride if pooling == "plain" else 2
+
+
+def _pool(spec: ModelSpec, pooling: Pooling, channels: int) -> nn.Module:
+    layout = spec.family.stem
+    pool = max_pool(pooling, channels, spec.blur_size, padding=layout.pool_padding)
+    if _stride(spec, pooling) == layout.stride:
+        return pool
+    return nn.Sequential(low_pass(pooling, channels, spec.blur_size), pool)

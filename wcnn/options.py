@@ -1,0 +1,101 @@
+"""Options, each declared once: its type, default, range and help serve Python and the command."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+
+import msgspec
+
+from wcnn.errors import BadArgumentError
+
+StrPath = str | os.PathLike[str]
+Size = tuple[int, int]
+Colour = tuple[float, float, float]
+Counts = tuple[int, ...]
+Device = Literal["auto", "cpu", "cuda"]
+
+REQUIRED = MISSING
+MAX_SEED = 2**63 - 1
+_MAX_COLOUR = 10
+
+
+def option(default: Any, help: str = "", metavar: str | None = None, **more: Any) -> Any:
+    """A field of an ``Options`` class.
+
+    ``more`` may hold the bounds of ``msgspec.Meta``, with a ``description`` of them for errors,
+    and ``flag`` where that is not the field's name.
+    """
+    about = {"help": help, "metavar": metavar, "flag": more.pop("flag", None), "bounds": more}
+    return field(default=default, metadata=about)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Checks each field alone. What depends on other fields, or on files, waits for the call."""
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = checked(
+                each.name, getattr(self, each.name), each.type, **each.metadata["bounds"]
+            )
+            object.__setattr__(self, each.name, value)
+
+    @classmethod
+    def taken_from(cls, values: Mapping[str, Any]) -> Self:
+        """From the values that are its own."""
+        return cls(**{each.name: values[each.name] for each in fields(cls) if each.name in values})
+
+
+def without_none(kind: Any) -> Any:
+    if get_origin(kind) not in (Union, UnionType):
+        return kind
+    return Union[tuple(part for part in get_args(kind) if part is not type(None))]  # noqa: UP007
+
+
+def checked(name: str, value: Any, kind: Any, **bounds: Any) -> Any:
+    """``value`` as a ``kind``. Lists and arrays stand for tuples, and one number for all of one."""
+    base = without_none(kind)
+    if value is None and base != kind:
+        return None
+    if isinstance(base, type) and issubclass(base, Options | msgspec.Struct):
+        if not isinstance(value, base):
+            raise BadArgumentError(name, value, f"must be a {base.__name__}")
+        return value
+    if base == StrPath:
+        if not isinstance(value, str | os.PathLike) or "\0" in str(value):
+            raise BadArgumentError(name, value, "must be a path")
+        return value
+    plain = _plain(value)
+    if get_origin(base) is tuple and isinstance(plain, int | float):
+        plain = [plain for part in get_args(base) if part is not ...]
+    try:
+        result = msgspec.convert(plain, Annotated[base, msgspec.Meta(**bounds)], strict=False)
+    except msgspec.ValidationError as error:
+        wanted = " or ".join(get_args(base)) if get_origin(base) is Literal else None
+        wanted = wanted or bounds.get("description")
+        reason = f"must be {wanted}" if wanted else _plain_words(error)
+        raise BadArgumentError(name, value, reason) from error
+    if base == Colour and max(result) > _MAX_COLOUR:
+        raise BadArgumentError(name, value, "looks like a scale of 0 to 255; divide by 255")
+    return result
+
+
+def one_or_many(name: str, values: Any, kind: Any) -> list[Any]:
+    """A list of ``kind``, from one alone too. A string is one path, not a list of letters."""
+    is_many = hasattr(values, "__iter__") and not isinstance(values, str | bytes)
+    items = [checked(name, value, kind) for value in (values if is_many else [values])]
+    if not items:
+        raise BadArgumentError(name, items, "give at least one")
+    return items
+
+
+def _plain_words(error: msgspec.ValidationError) -> str:
+    return str(error).replace("`", "").replace("Expected", "expected").partition(" - at ")[0]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
