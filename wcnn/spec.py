@@ -117,9 +117,7 @@ def parse_name(
         raise WcnnError(f"unknown model {name!r}. {hint}`wcnn-train --list-models` names them all")
     backbone, downsampling, stem = _MODELS[name]
     with concerning(name):
-        classes, side = (
-            checked("num_classes", num_classes, int),
-            checked("blur_size", blur_size, int),
-        )
+        classes = checked("num_classes", num_classes, int)
+        side = checked("blur_size", blur_size, int)
         mix = checked("colour_mix", colour_mix, ColourMix)
         return ModelSpec(backbone, stem, downsampling, classes, side, mix)

@@ -8,7 +8,10 @@ from wcnn_export.destination import Destination
 from wcnn_export.folding.source import folded_graph, sized_network
 from wcnn_export.graph.passes import apply_passes
 from wcnn_export.options import ExportOptions
-from wcnn_export.targets.table import TARGETS
+from wcnn_export.targets.onnx_target import OnnxTarget
+from wcnn_export.targets.tensorrt_target import TensorRtTarget
+
+TARGETS = {"onnx": OnnxTarget, "trt": TensorRtTarget, "trt-rtx": TensorRtTarget}
 
 
 def export_model(

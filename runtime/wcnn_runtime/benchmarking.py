@@ -53,6 +53,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
     for index, (name, info) in enumerate(zip(names, infos, strict=True)):
         card, scores = info.card, scorecards[index] if scorecards else None
         described = scores.classifier if scores else card
+        comparison = scores.compared_with(scorecards[0], names[0]) if scores and index else None
         results.append(
             ModelResult(
                 name=name,
@@ -71,9 +72,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
                 paper_cost=paper_cost(card.spec) if card else None,
                 speeds=speeds[index],
                 quality=scores.quality() if scores else None,
-                comparison=scores.compared_with(scorecards[0], names[0])
-                if scores and index
-                else None,
+                comparison=comparison,
             )
         )
     return Results(

@@ -1,3 +1,3 @@
+from .conversion import Outcome as Outcome
 from .conversion import convert as convert
 from .options import ConvertOptions as ConvertOptions
-from .outcome import Outcome as Outcome

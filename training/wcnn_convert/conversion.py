@@ -1,5 +1,6 @@
 """Checks a request for a conversion, before any work, and takes it through its phases."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from wcnn.errors import BadImageError, WcnnError
@@ -11,10 +12,27 @@ from wcnn_convert.held_out import CONVERTED, HeldOutScores
 from wcnn_convert.learning import create_students, learn, write_students
 from wcnn_convert.measuring import measure_source, measure_students
 from wcnn_convert.options import ConvertOptions
-from wcnn_convert.outcome import Outcome
 from wcnn_convert.run import Conversion
 from wcnn_convert.source import load_source
 from wcnn_convert.state import ConversionFolder
+from wcnn_runtime.results import Verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What ``convert`` returns: the paths of its checkpoints, and whether it helped.
+
+    Example:
+        >>> Outcome(checkpoint="run/model.safetensors").verdict
+        'cannot tell'
+    """
+
+    checkpoint: Path
+    control: Path | None = None
+    verdict: Verdict = "cannot tell"
+    """Of the converted network against the source, on held-out images."""
+    strays: bool = False
+    """Whether it changes more of the source's answers than a shift does."""
 
 
 def convert(options: ConvertOptions) -> Outcome:

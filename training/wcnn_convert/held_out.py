@@ -25,7 +25,7 @@ def answers_to(model: Network, path: Path) -> list[int]:
     """The class of each of the image's windows, as in ``wcnn-bench --quick``."""
     preprocessing = model.card.preprocessing
     scene = Scene(load_image(path), preprocessing, usual_max_shift(min(preprocessing.size)))
-    pixels = np.stack([scene.window(), *Shift("diagonal", 1, 1, scene.max_shift, 1).render(scene)])
+    pixels = np.stack([scene.window(), *Shift("diagonal", "px", scene.max_shift, 1).render(scene)])
     windows = torch.from_numpy(normalise(pixels, preprocessing))
     device = next(model.parameters()).device
     return model(windows.to(device, memory_format=torch.channels_last)).argmax(dim=1).tolist()

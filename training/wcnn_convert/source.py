@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
@@ -28,17 +27,12 @@ def load_source(options: ConvertOptions) -> Network:
     """A stock ResNet on the CPU, in evaluation mode, with its ``.card``."""
     source = str(options.source)
     repository = _repository(source)
-    model, preprocessing, classes = (
-        _from_hub(repository) if repository else _from_disk(Path(source))
-    )
+    found = _from_hub(repository) if repository else _from_disk(Path(source))
+    model, preprocessing, classes = found
     if options.labels is not None:
         classes = read_class_names(options.labels)
-    given: dict[str, Any] = {
-        "size": options.input_size,
-        "crop_fraction": options.crop_fraction,
-        "mean": options.mean,
-        "std": options.std,
-    }
+    given = {name: getattr(options, name) for name in ("crop_fraction", "mean", "std")}
+    given["size"] = options.input_size
     with concerning(f"{source} with {options.labels}" if options.labels else source):
         fields = msgspec.structs.asdict(preprocessing or _TORCHVISION)
         chosen = Preprocessing(**fields | {k: v for k, v in given.items() if v is not None})

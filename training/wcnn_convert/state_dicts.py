@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from wcnn.errors import WcnnError
-from wcnn.io.file_kinds import describe, file_kind
+from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
 from wcnn.nn.models import build_model
 from wcnn.nn.network import Network
 from wcnn.spec import parse_name
@@ -25,7 +25,9 @@ _CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
 def read_state_dict(path: Path) -> dict[str, Tensor]:
     kind = file_kind(path)
     if kind not in ("checkpoint", "pickle"):
-        raise WcnnError(f"{path}: is {describe(kind)}; give a state dict as safetensors or .pth")
+        raise WcnnError(
+            f"{path}: is {DESCRIPTIONS[kind]}; give a state dict as safetensors or .pth"
+        )
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             stored = (

@@ -19,15 +19,10 @@ def _list_models(context: click.Context, _option: click.Parameter, asked: bool) 
 @click.command(cls=Command)
 @flags_of(TrainOptions)
 @click.option(
-    "--list-models",
-    is_flag=True,
-    is_eager=True,
-    expose_value=False,
-    callback=_list_models,
-    help="Name every model and exit.",
+    "--list-models", is_flag=True, is_eager=True, callback=_list_models, help="Name every model."
 )
 def train(**flags: Any) -> None:
     """Train a stock network or a twin. The best epoch is saved as RUN/model.safetensors."""
     from wcnn_training import loop
 
-    loop.train(TrainOptions(**flags))
+    loop.train(TrainOptions.taken_from(flags))

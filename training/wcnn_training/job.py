@@ -8,7 +8,6 @@ from statistics import median
 import msgspec
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical
 from wcnn.data.images import load_image
 from wcnn.errors import BadImageError, WcnnError
@@ -31,7 +30,6 @@ class Job:
     state: TrainingState
     train: BatchReader
     val: BatchReader
-    skipped: int
     checkpoint: Checkpoint | None
     """The run to resume."""
     pretrained: Checkpoint | None
@@ -78,25 +76,23 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    return Job(card, state, train, val, skipped, checkpoint, None if checkpoint else pretrained)
+    return Job(card, state, train, val, checkpoint, None if checkpoint else pretrained)
 
 
 def _new_run(
     options: TrainOptions, spec: ModelSpec, splits: Splits, pretrained: Checkpoint | None
 ) -> tuple[ModelCard, TrainingState]:
-    if pretrained is None:
-        is_small = options.recipe or (options.image_size or _typical_side(splits.train)) <= 64
-        recipe = options.recipe or ("cifar10" if is_small else "imagenet")
-        settings, source = new_settings(options, spec, recipe), None
-        preprocessing = Preprocessing(size=(settings.image_size, settings.image_size))
-    else:
-        preprocessing = pretrained.card.preprocessing
-        side = max(preprocessing.size) if options.image_size is None else options.image_size
-        recipe = options.recipe or "finetune"
+    recipe, source, preprocessing = options.recipe, None, Preprocessing()
+    if pretrained is not None:
+        recipe, preprocessing = recipe or "finetune", pretrained.card.preprocessing
         source = pretrained.card.source or canonical(pretrained.path.name)
-        settings = new_settings(replace(options, image_size=side), spec, recipe)
-        if options.image_size is not None:
-            preprocessing = msgspec.structs.replace(preprocessing, size=(side, side))
+    elif recipe is None:
+        recipe = "imagenet" if (options.image_size or _typical_side(splits)) > 64 else "cifar10"
+    if pretrained and options.image_size is None:
+        settings = new_settings(replace(options, image_size=max(preprocessing.size)), spec, recipe)
+    else:
+        settings = new_settings(options, spec, recipe)
+        preprocessing = msgspec.structs.replace(preprocessing, size=(settings.image_size,) * 2)
     card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing, source=source)
     found, digest = splits.fingerprint(), _init_digest(options)
     return card, TrainingState(settings=settings, data_fingerprint=found, init_sha256=digest)
@@ -106,21 +102,19 @@ def _init_digest(options: TrainOptions) -> str | None:
     return None if options.init is None else sha256_of(Path(options.init))
 
 
-def _spec(options: TrainOptions, stored: ModelSpec | None, num_classes: int) -> ModelSpec:
+def _spec(options: TrainOptions, stored: ModelSpec | None, classes: int) -> ModelSpec:
     name = options.model or (stored.name if stored else None)
     if name is None:
         raise WcnnError("give --model NAME to train a new network, or --init CHECKPOINT")
     base = stored if stored and stored.name == name else parse_name(name)
+    blur = base.blur_size if options.blur_size is None else options.blur_size
     return parse_name(
-        name,
-        num_classes,
-        blur_size=base.blur_size if options.blur_size is None else options.blur_size,
-        colour_mix=options.colour_mix or base.colour_mix,
+        name, classes, blur_size=blur, colour_mix=options.colour_mix or base.colour_mix
     )
 
 
-def _typical_side(images: LabelledImages) -> int:
-    sides = []
+def _typical_side(splits: Splits) -> int:
+    images, sides = splits.train, []
     for index in range(0, len(images), len(images) // 9 + 1):
         with suppress(BadImageError):  # reported, or skipped, when training reaches it
             sides.append(min(load_image(images.path(index)).size))

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
@@ -19,7 +19,7 @@ from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import write_checkpoint
 from wcnn.options import checked
 from wcnn.progress import log, progress
-from wcnn_training.batches import Batch, BatchReader, epoch_batches
+from wcnn_training.batches import Batch, epoch_batches
 from wcnn_training.distributed import World, join_world, peer_failure
 from wcnn_training.job import Job, prepare_job
 from wcnn_training.loading import load_batches
@@ -89,7 +89,7 @@ class _Run:
         train, val = self.job.train.images, self.job.val.images
         source = "held out from it" if val.folder == train.folder else f"from {val.folder}"
         devices = f"{self.world.size} × {self.world.device.type}"
-        skipped = f", {self.job.skipped} skipped" if self.job.skipped else ""
+        skipped = f", {self.state.skipped_images} skipped" if self.state.skipped_images else ""
         self._log(
             f"Training {self.job.card.spec.name} on {devices} with the {self.settings.recipe} "
             f"recipe at {self.settings.image_size} px: "
@@ -109,11 +109,6 @@ class _Run:
         count, settings = len(self.job.train.images), self.settings
         return epoch_batches(count, settings.batch_size, settings.seed, epoch, self.world.size)
 
-    def _load(
-        self, reader: BatchReader, batches: list[Indices]
-    ) -> AbstractContextManager[Iterator[Batch | BadImageError]]:
-        return load_batches(reader, batches, self.world.device, self.options.workers)
-
     def _learn(self, epoch: int, advance: Callable[[int], None]) -> None:
         world, sums = self.world, self.state.progress
         batches = self._batches(epoch)[sums.steps :]
@@ -121,7 +116,7 @@ class _Run:
         seed = (self.settings.seed, epoch)
         reader = replace(self.job.train, augmentation=self.recipe.augmentation, seed=seed)
         clock = time.monotonic()
-        with self._load(reader, shares) as stream:
+        with load_batches(reader, shares, world.device, self.options.workers) as stream:
             for whole, batch in zip(batches, stream, strict=True):
                 self._step(epoch, self._agree_to_go_on(batch), len(whole))
                 sums.seconds += time.monotonic() - clock
@@ -167,7 +162,7 @@ class _Run:
         mine = np.arange(world.rank, len(self.job.val.images), world.size)
         batches = [mine[start : start + size] for start in range(0, len(mine), size)]
         scores, seen, error = np.zeros(2), 0, None
-        with self._load(self.job.val, batches) as stream:
+        with load_batches(self.job.val, batches, world.device, self.options.workers) as stream:
             for batch in stream:
                 if isinstance(batch, BadImageError):
                     error = batch
@@ -197,7 +192,7 @@ class _Run:
             val_top1=correct / images,
             train_images=sums.images,
             val_images=images,
-            skipped_images=self.job.skipped,
+            skipped_images=self.state.skipped_images,
             seconds=round(sums.seconds + time.monotonic() - started, 1),
         )
         self.state.history.append(row)
@@ -211,16 +206,16 @@ class _Run:
     def _save(self, *, as_best: bool = False) -> None:
         with self.world.together():
             if self.world.is_main:
-                if not self.trainer.is_finite():
-                    raise self._diverged("the weights are")
-                self.state.loss_scaler = self.trainer.scaler.state_dict()
-                # The best model goes first: a kill in between only repeats this epoch's end.
-                if as_best:
-                    write_checkpoint(
-                        self.folder.best, self._card(), self.trainer.model.state_dict()
-                    )
-                self.folder.write_last(self._card(), self.trainer.tensors(), self.state)
+                self._write(as_best)
         self.saved_at = time.monotonic()
+
+    def _write(self, as_best: bool) -> None:
+        if not self.trainer.is_finite():
+            raise self._diverged("the weights are")
+        self.state.loss_scaler = self.trainer.scaler.state_dict()
+        if as_best:  # it goes first: a kill in between only repeats this epoch's end
+            write_checkpoint(self.folder.best, self._card(), self.trainer.model.state_dict())
+        self.folder.write_last(self._card(), self.trainer.tensors(), self.state)
 
     def _card(self) -> ModelCard:
         history = self.state.history

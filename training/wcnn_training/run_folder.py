@@ -68,7 +68,8 @@ class RunFolder(Generic[State]):
         return checkpoint, self.format.decode(checkpoint.metadata[self.key], self.last)
 
     def write_last(self, card: ModelCard, tensors: Mapping[str, Tensor], state: State) -> None:
-        write_checkpoint(self.last, card, tensors, {self.key: self.format.encode(state, self.last)})
+        metadata = {self.key: self.format.encode(state, self.last)}
+        write_checkpoint(self.last, card, tensors, **metadata)
 
     def stopped(self) -> WcnnError:
         return WcnnError(f"stopped on a signal and saved {self.last}; go on with --resume")

@@ -13,16 +13,8 @@ from rich.console import Console
 from wcnn.errors import BadArgumentError, WcnnError, WcnnWarning, brief, install_hint
 from wcnn.progress import log
 
-_EXTRAS = {
-    "torch": "train",
-    "torchvision": "train",
-    "safetensors": "train",
-    "onnxscript": "train",
-    "filelock": "train",
-    "huggingface_hub": "train",
-    "timm": "train",
-    "onnxruntime": "cpu",
-}
+_TRAINING = "torch torchvision safetensors onnxscript filelock huggingface_hub timm"
+_EXTRAS = dict.fromkeys(_TRAINING.split(), "train") | {"onnxruntime": "cpu"}
 
 
 class Command(click.Command):

@@ -7,7 +7,7 @@ from PIL import Image
 from wcnn.card import Preprocessing
 from wcnn.data.images import to_rgb
 from wcnn.errors import WcnnError
-from wcnn.options import checked
+from wcnn.options import Size, checked
 
 Pixels = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -15,7 +15,7 @@ Floats = NDArray[np.float32]
 RESAMPLING = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BICUBIC}
 
 
-def covering_size(image: Image.Image, size: tuple[int, int]) -> tuple[int, int]:
+def covering_size(image: Image.Image, size: Size) -> Size:
     """The least height and width of the image's shape that cover ``size``."""
     height, width = size
     if image.width * height >= image.height * width:
@@ -24,27 +24,20 @@ def covering_size(image: Image.Image, size: tuple[int, int]) -> tuple[int, int]:
 
 
 def resized_window(
-    image: Image.Image,
-    preprocessing: Preprocessing,
-    resized: tuple[int, int],
-    size: tuple[int, int],
-    corner: tuple[int, int] | None = None,
+    image: Image.Image, kind: Preprocessing, resized: Size, size: Size, corner: Size | None = None
 ) -> Image.Image:
     """A window, by default the central one, of the image as if resized to ``resized``.
 
     Only the window is computed, so a long thin image costs no more than a square one.
     """
     top, left = corner or (round((resized[0] - size[0]) / 2), round((resized[1] - size[1]) / 2))
-    box = (
-        left * image.width / resized[1],
-        top * image.height / resized[0],
-        (left + size[1]) * image.width / resized[1],
-        (top + size[0]) * image.height / resized[0],
-    )
-    return image.resize(size[::-1], RESAMPLING[preprocessing.interpolation], box=box)
+    cols = [x * image.width / resized[1] for x in (left, left + size[1])]
+    rows = [y * image.height / resized[0] for y in (top, top + size[0])]
+    box = (cols[0], rows[0], cols[1], rows[1])
+    return image.resize(size[::-1], RESAMPLING[kind.interpolation], box=box)
 
 
-def uncropped_size(preprocessing: Preprocessing) -> tuple[int, int]:
+def uncropped_size(preprocessing: Preprocessing) -> Size:
     """The size that the image is made to cover before the centre crop."""
     height, width = (int(side / preprocessing.crop_fraction + 1e-6) for side in preprocessing.size)
     return height, width

@@ -1,5 +1,6 @@
 """Telling files apart without parsing them: models by their first bytes, images by name."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -12,7 +13,7 @@ _IMAGE_SUFFIXES = frozenset(
     | {".heic", ".heif", ".avif", ".jxl"}
 )
 
-_DESCRIPTIONS: dict[FileKind, str] = {
+DESCRIPTIONS: dict[FileKind, str] = {
     "checkpoint": "a safetensors checkpoint",
     "pickle": "a pickle or zip archive, which wcnn never loads because it can run code",
     "onnx": "an ONNX model",
@@ -28,12 +29,7 @@ def file_kind(path: Path) -> FileKind:
         head = file.read(32)
     if head[4:9] == b"\0\0\0\0{":
         return "checkpoint"
-    if head.startswith(b"PK\x03\x04") or head[:2] in (
-        b"\x80\x02",
-        b"\x80\x03",
-        b"\x80\x04",
-        b"\x80\x05",
-    ):
+    if re.match(rb"PK\x03\x04|\x80[\x02-\x05]", head):
         return "pickle"
     if head[1:4] == b"trt":
         return "tensorrt"
@@ -46,7 +42,3 @@ def file_kind(path: Path) -> FileKind:
 
 def is_image_name(name: str) -> bool:
     return name[name.rfind(".") :].lower() in _IMAGE_SUFFIXES
-
-
-def describe(kind: FileKind) -> str:
-    return _DESCRIPTIONS[kind]

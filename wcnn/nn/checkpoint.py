@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from wcnn.card import CARD, CARD_KEY, ModelCard, Preprocessing
 from wcnn.errors import WcnnError, brief, concerning
-from wcnn.io.file_kinds import describe, file_kind
+from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
 from wcnn.io.reading import require_file
 from wcnn.io.writing import write_atomic
 from wcnn.nn.models import build_model, unwrapped
@@ -43,13 +43,10 @@ class Checkpoint:
 
 
 def write_checkpoint(
-    path: StrPath,
-    card: ModelCard,
-    tensors: Mapping[str, Tensor],
-    metadata: Mapping[str, str] | None = None,
+    path: StrPath, card: ModelCard, tensors: Mapping[str, Tensor], **metadata: str
 ) -> None:
     dense = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {CARD_KEY: CARD.encode(card, path), **(metadata or {})}
+    header = {CARD_KEY: CARD.encode(card, path), **metadata}
     write_atomic(path, safetensors.torch.save(dense, header))
 
 
@@ -67,7 +64,7 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
     kind = file_kind(file)
     if kind != "checkpoint":
         raise WcnnError(
-            f"{file}: is {describe(kind)}; give a checkpoint such as RUN/model.safetensors"
+            f"{file}: is {DESCRIPTIONS[kind]}; give a checkpoint such as RUN/model.safetensors"
         )
     try:
         with safetensors.safe_open(file, framework="pt") as stored:

@@ -7,11 +7,11 @@ imaginary part for an analytic block. They give outputs for each plane of the in
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.options import Size
 from wcnn.wavelets.filters import Complex, Real
 
 # CPU runtimes work on blocks of this many channels, or a multiple.
@@ -19,11 +19,7 @@ _CHANNEL_BLOCK = 8
 
 
 def fixed_conv(
-    weight: NDArray[np.floating],
-    bias: Real | None = None,
-    *,
-    stride: tuple[int, int] = (1, 1),
-    groups: int = 1,
+    weight: Real, bias: Real | None = None, *, stride: Size = (1, 1), groups: int = 1
 ) -> nn.Conv2d:
     outputs, inputs, rows, cols = weight.shape
     conv = nn.Conv2d(inputs * groups, outputs, (rows, cols), stride, groups=groups, bias=False)
@@ -94,9 +90,7 @@ class SeparableFilters(nn.Module):
                 [conv(F.pad(columns, self.padding)) for conv in convs.children()], dim=1
             )
             if self.planes > 1:
-                products = products.reshape(
-                    -1, self.planes * products.shape[1], *products.shape[2:]
-                )
+                products = products.unflatten(0, (-1, self.planes)).flatten(1, 2)
             parts.append(add_up(products))
         return tuple(parts)
 

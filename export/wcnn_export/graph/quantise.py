@@ -1,7 +1,8 @@
 """INT8 through Q/DQ nodes, placed as both ONNX Runtime and TensorRT accept them."""
 
-import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import onnx
 
@@ -37,6 +38,23 @@ def _with_unshared_weights(proto: onnx.ModelProto) -> onnx.ModelProto:
     return proto
 
 
+class _Reader:
+    """Gives a range at a time, or the calibrator would keep every image's activations."""
+
+    def __init__(self, calibration: Calibration, advance: Callable[[int], None]) -> None:
+        self._calibration, self._advance = calibration, advance
+
+    def __len__(self) -> int:
+        return len(self._calibration)
+
+    def set_range(self, start_index: int, end_index: int) -> None:
+        self._advance(end_index - start_index)
+        self._batches = map(self._calibration.batch, range(start_index, end_index))
+
+    def get_next(self) -> dict[str, Floats] | None:
+        return next(({INPUT_NAME: batch} for batch in self._batches), None)
+
+
 def apply(proto: onnx.ModelProto, options: ExportOptions) -> onnx.ModelProto:
     """Quantise the inputs and weights of the trunk's layers.
 
@@ -49,34 +67,14 @@ def apply(proto: onnx.ModelProto, options: ExportOptions) -> onnx.ModelProto:
         raise WcnnError("the graph does not name its stem, which INT8 must leave as it is")
     calibration = Calibration(Path(options.calibration or ""), card_of(proto).preprocessing)
     log.info(f"Calibrating on {len(calibration.files)} images from {calibration.folder}.")
-    with (
-        progress("Calibrating", len(calibration)) as advance,
-        tempfile.TemporaryDirectory() as work,
-    ):
+    with progress("Calibrating", len(calibration)) as advance, TemporaryDirectory() as work:
         source, target = Path(work, "float.onnx"), Path(work, "int8.onnx")
         onnx.save(_with_unshared_weights(proto), source)
-
-        class Reader(quantization.CalibrationDataReader):  # type: ignore[misc]
-            """Read a range at a time, or the calibrator would keep every image's activations."""
-
-            def __len__(self) -> int:
-                return len(calibration)
-
-            def set_range(self, start_index: int, end_index: int) -> None:
-                self._indices = iter(range(start_index, end_index))
-
-            def get_next(self) -> dict[str, Floats] | None:
-                index = next(self._indices, None)
-                if index is None:
-                    return None
-                advance(1)
-                return {INPUT_NAME: calibration.batch(index)}
-
         with silenced("root"):  # it advises a pre-processing step that folding has done
             quantization.quantize_static(
                 source,
                 target,
-                Reader(),
+                _Reader(calibration, advance),
                 quant_format=quantization.QuantFormat.QDQ,
                 op_types_to_quantize=_WEIGHTED,
                 nodes_to_exclude=stem,

@@ -12,6 +12,7 @@ from typing import Any
 from wcnn.errors import WcnnError
 from wcnn.interrupts import stop_requests
 from wcnn.io.writing import write_atomic
+from wcnn.options import Size
 from wcnn.ports import INPUT_NAME
 from wcnn.progress import log, progress_bars
 from wcnn_export.options import ExportOptions
@@ -19,12 +20,7 @@ from wcnn_runtime.engines.tensorrt_library import logged_errors, logger, start
 
 
 def build_plan(
-    library: Any,
-    graph: bytes,
-    size: tuple[int, int],
-    options: ExportOptions,
-    *,
-    for_turing: bool = False,
+    library: Any, graph: bytes, size: Size, options: ExportOptions, *, for_turing: bool = False
 ) -> bytes:
     """A serialized engine for the ONNX ``graph``."""
     logger(library).errors.clear()

@@ -51,29 +51,18 @@ def _least_percent(text: str) -> float:
 @click.option("--json", "json_file", type=PATH, metavar="FILE", help="Also write the results here.")
 @click.option("--html", type=PATH, metavar="FILE", help="Write a self-contained report.")
 @click.option("--details", is_flag=True, help="Also print the paper's measures and the cost table.")
-@click.option(
-    "--max-latency-ms",
-    type=_limit,
-    metavar="MS",
-    help="Gate on the median at the first batch size.",
-)
+@click.option("--max-latency-ms", type=_limit, metavar="MS", help="Gate on the first batch size.")
 @click.option("--min-top1", type=_least_percent, metavar="PERCENT", help="Gate on accuracy.")
 @click.option("--max-flip-rate", type=_percent, metavar="PERCENT", help="Gate on steadiness.")
 def bench(
-    models: tuple[Path, ...],
-    json_file: Path | None,
-    html: Path | None,
-    details: bool,
-    max_latency_ms: float | None,
-    min_top1: float | None,
-    max_flip_rate: float | None,
-    **flags: Any,
+    models: tuple[Path, ...], json_file: Path | None, html: Path | None, details: bool, **flags: Any
 ) -> None:
     """Compare exported models with the first one: latency, memory, accuracy and steadiness.
 
     Give saved JSON results instead of models to print them again, or to build a page from them.
     A failed gate exits with status 3.
     """
+    latency, *rates = map(flags.pop, ("max_latency_ms", "min_top1", "max_flip_rate"))
     options = BenchOptions(**flags)
     inputs: list[StrPath] = [*models, *(sidecar_path(require_file(model)) for model in models)]
     inputs += filter(None, (options.labels, options.label_file))
@@ -83,7 +72,7 @@ def bench(
         check_output(html, *inputs, *([json_file] if json_file else []))
     runs = _saved_results(models, measuring=bool(json_file or options.data))
     has_data = all(results.data for results in runs) if runs else options.data
-    if (min_top1 is not None or max_flip_rate is not None) and not has_data:
+    if rates != [None, None] and not has_data:
         raise WcnnError("--min-top1 and --max-flip-rate need results measured with --data")
 
     runs = runs or [benchmark(models, options)]
@@ -96,7 +85,7 @@ def bench(
     if html:
         write_report(runs, html)
         say(f"Wrote {html}")
-    failures = [f for r in runs for f in failed_gates(r, max_latency_ms, min_top1, max_flip_rate)]
+    failures = [f for r in runs for f in failed_gates(r, latency, *rates)]
     for failure in failures:
         say(f"Gate failed: {failure}")
     if failures:

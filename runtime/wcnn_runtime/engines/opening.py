@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from wcnn.errors import WcnnError
-from wcnn.io.file_kinds import FileKind, describe, file_kind
+from wcnn.io.file_kinds import DESCRIPTIONS, FileKind, file_kind
 from wcnn.io.reading import require_file
 from wcnn.options import Device, Size, StrPath, checked
 from wcnn_runtime.engines.onnx_engine import DEFAULT_MAX_BATCH, OnnxEngine
@@ -41,7 +41,7 @@ def open_with(path: StrPath, options: EngineOptions, max_batch: int = DEFAULT_MA
         kind = "tensorrt"  # a damaged one, which its card explains
     if kind not in OPENERS:
         raise WcnnError(
-            f"{file}: is {describe(kind)}; give an ONNX file or an engine, as `wcnn-export` writes"
+            f"{file}: is {DESCRIPTIONS[kind]}; give an ONNX file or an engine from `wcnn-export`"
         )
     return OPENERS[kind](file, options, max_batch)
 

@@ -4,19 +4,16 @@ from wcnn_runtime.results import Results
 
 
 def failed_gates(
-    results: Results,
-    max_latency_ms: float | None,
-    min_top1: float | None,
-    max_flip_rate: float | None,
+    results: Results, max_ms: float | None, min_top1: float | None, max_flip_rate: float | None
 ) -> list[str]:
     """One line for each limit that a model's point estimate breaks. Rates are in percent."""
     failures = []
     for model in results.models:
         speed, quality = model.speeds[0], model.quality
-        if max_latency_ms is not None and speed.median_ms.value > max_latency_ms:
+        if max_ms is not None and speed.median_ms.value > max_ms:
             failures.append(
                 f"{model.name}: median latency {speed.median_ms.value:.3f} ms at batch "
-                f"{speed.batch} is above --max-latency-ms {max_latency_ms:g}"
+                f"{speed.batch} is above --max-latency-ms {max_ms:g}"
             )
         if quality is None:
             continue

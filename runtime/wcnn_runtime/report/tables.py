@@ -4,12 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from wcnn.data.transforms import uncropped_size
+from wcnn_runtime.cost.graph_counts import GraphCounts
+from wcnn_runtime.cost.paper_cost import PaperCost
 from wcnn_runtime.intervals import Estimate
 from wcnn_runtime.results import ModelResult, Quality, Results, Speed
 
 _NONE = "–"
 
-_Column = tuple[str, Callable[[ModelResult], str | None]]
+_Cell = Callable[[ModelResult], str | None]
+_Column = tuple[str, _Cell]
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,22 @@ def _table(title: str, models: Sequence[ModelResult], columns: Sequence[_Column]
     return Table(title, list(kept), rows)
 
 
-def _per_batch(cell: Callable[[Speed], str | None]) -> Callable[[ModelResult], str | None]:
+def _per_batch(cell: Callable[[Speed], str | None]) -> _Cell:
     return lambda model: "\n".join(filter(None, map(cell, model.speeds)))
 
 
 def _of_quality(
     pick: Callable[[Quality], Estimate | None], form: str = ".1f", scale: float = 100
-) -> Callable[[ModelResult], str | None]:
+) -> _Cell:
     return lambda model: interval(pick(model.quality), form, scale) if model.quality else None
+
+
+def _of_formula(pick: Callable[[PaperCost], float]) -> _Cell:
+    return lambda model: f"{pick(model.paper_cost):.2f}×" if model.paper_cost else None
+
+
+def _of_graph(pick: Callable[[GraphCounts], int | None]) -> _Cell:
+    return lambda model: f"{n / 1e6:.1f}" if model.counts and (n := pick(model.counts)) else None
 
 
 def _error(accuracy: Estimate | None) -> Estimate | None:
@@ -54,6 +65,10 @@ def _error(accuracy: Estimate | None) -> Estimate | None:
 
 def _ms(value: float) -> str:
     return f"{value:.3f}" if value < 1 else f"{value:.2f}" if value < 100 else f"{value:.0f}"
+
+
+def _median(time: Estimate | None) -> str | None:
+    return _ms(time.value) if time else None
 
 
 def _name(model: ModelResult) -> str:
@@ -68,19 +83,13 @@ def main_table(results: Results) -> Table:
         ("flip rate\n%", _of_quality(lambda q: q.flip_rate, ".2f")),
         ("KL\nnats", _of_quality(lambda q: q.kl, ".4f", 1)),
         ("batch", _per_batch(lambda s: str(s.batch))),
-        ("median\nms", _per_batch(lambda s: _ms(s.median_ms.value))),
+        ("median\nms", _per_batch(lambda s: _median(s.median_ms))),
         ("p99\nms", _per_batch(lambda s: _ms(s.p99_ms))),
-        (
-            "with copies\nms",
-            _per_batch(lambda s: _ms(s.with_transfers_ms.value) if s.with_transfers_ms else None),
-        ),
+        ("with copies\nms", _per_batch(lambda s: _median(s.with_transfers_ms))),
         ("time ÷\nfirst model", _per_batch(lambda s: interval(s.ratio, ".2f", gap=" "))),
         ("images\nper s", _per_batch(lambda s: f"{s.images_per_second:.0f}")),
         ("host\nMiB", _per_batch(lambda s: f"{s.peak_host_mib:.0f}")),
-        (
-            "GPU\nMiB",
-            _per_batch(lambda s: None if s.peak_gpu_mib is None else f"{s.peak_gpu_mib:.0f}"),
-        ),
+        ("GPU\nMiB", _per_batch(lambda s: f"{s.peak_gpu_mib:.0f}" if s.peak_gpu_mib else None)),
     ]
     return _table("Results", results.models, columns)
 
@@ -90,9 +99,6 @@ def detail_tables(results: Results) -> list[Table]:
         if model.comparison is None:
             return "100" if len(results.models) > 1 else None
         return interval(model.comparison.normalised_flip_rate, ".1f")
-
-    def millions(count: int | None) -> str | None:
-        return None if count is None else f"{count / 1e6:.1f}"
 
     measures: list[_Column] = [
         ("model", _name),
@@ -105,23 +111,11 @@ def detail_tables(results: Results) -> list[Table]:
     ]
     costs: list[_Column] = [
         ("model", _name),
-        (
-            "formula: FLOPs,\none Gabor channel",
-            lambda m: f"{m.paper_cost.flops:.2f}×" if m.paper_cost else None,
-        ),
-        (
-            "formula:\ntraining memory",
-            lambda m: f"{m.paper_cost.training_memory:.2f}×" if m.paper_cost else None,
-        ),
-        (
-            "graph: stem,\nM multiply-adds",
-            lambda m: millions(m.counts.stem_multiply_adds) if m.counts else None,
-        ),
-        (
-            "graph: whole,\nM multiply-adds",
-            lambda m: millions(m.counts.multiply_adds) if m.counts else None,
-        ),
-        ("graph:\nM weights", lambda m: millions(m.counts.weights) if m.counts else None),
+        ("formula: FLOPs,\none Gabor channel", _of_formula(lambda c: c.flops)),
+        ("formula:\ntraining memory", _of_formula(lambda c: c.training_memory)),
+        ("graph: stem,\nM multiply-adds", _of_graph(lambda c: c.stem_multiply_adds)),
+        ("graph: whole,\nM multiply-adds", _of_graph(lambda c: c.multiply_adds)),
+        ("graph:\nM weights", _of_graph(lambda c: c.weights)),
         ("measured:\nms", lambda m: _ms(m.speeds[0].median_ms.value)),
     ]
     tables = [_table("The paper's measures", results.models, measures)] if results.data else []

@@ -1,0 +1,10 @@
+from .benchmarking import benchmark as benchmark
+from .engines.opening import open_engine as open_engine
+from .engines.protocol import Engine as Engine
+from .options import BenchOptions as BenchOptions
+from .prediction import Predictions as Predictions
+from .prediction import predict as predict
+from .report.page import write_report as write_report
+from .results import Results as Results
+from .results import load_results as load_results
+from .results import save_results as save_results
