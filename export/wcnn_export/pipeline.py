@@ -1,5 +1,7 @@
 """Leave torch, apply the graph passes, build, verify, and only then write."""
 
+from collections.abc import Callable
+
 from torch import nn
 
 from wcnn.card import ModelCard
@@ -9,8 +11,10 @@ from wcnn_export.folding.source import folded_graph, sized_network
 from wcnn_export.graph.passes import apply_passes
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.onnx_target import OnnxTarget
+from wcnn_export.targets.protocol import Target
 from wcnn_export.targets.tensorrt_target import TensorRtTarget
 
+TARGETS: dict[str, Callable[[ExportOptions], Target]]
 TARGETS = {"onnx": OnnxTarget, "trt": TensorRtTarget, "trt-rtx": TensorRtTarget}
 
 

@@ -73,9 +73,9 @@ def run_conversion(options: ConvertOptions) -> tuple[Outcome, HeldOutScores | No
 
 def _finish(run: Conversion) -> None:
     last = run.begin()
-    state, students = run.state, create_students(run, last)
+    state, run.students = run.state, create_students(run, last)
     log.info(
-        f"Converting {run.source.card.source} to {students[CONVERTED].model.spec.name} "
+        f"Converting {run.source.card.source} to {run.students[CONVERTED].model.spec.name} "
         f"on {run.device.type} in {state.settings.minutes:g} minutes, "
         f"from {len(run.images.learning)} images in {run.images.folder}."
         + (f" Resuming after {state.steps} steps." if last else "")

@@ -32,11 +32,11 @@ def create_students(run: Conversion, last: Checkpoint | None) -> dict[str, Stude
     for model in (run.source, *models.values()):
         model.to(run.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     # Before any weights are restored, since the learning rates derive from the first ones.
-    run.students = {name: Student(name, model, EMPHASES[stem]) for name, model in models.items()}
+    students = {name: Student(name, model, EMPHASES[stem]) for name, model in models.items()}
     if last is not None:
-        for student in run.students.values():
+        for student in students.values():
             student.restore(last)
-    return run.students
+    return students
 
 
 def _reader(run: Conversion, pairs: int) -> PairReader:
@@ -77,10 +77,8 @@ def learn(run: Conversion, start: float, end: float) -> None:
 
 def write_students(run: Conversion, *, again: bool) -> None:
     """Without ``again``, files that exist stay: the user may have changed them since."""
-    state = run.state
-    info = ConversionInfo(
-        seed=state.settings.seed, steps=state.steps, images=len(run.images.learning)
-    )
+    state, learned = run.state, len(run.images.learning)
+    info = ConversionInfo(seed=state.settings.seed, steps=state.steps, images=learned)
     run.tensors()  # refuses weights that are not finite
     for name, student in run.students.items():
         path = run.folder.best if name == CONVERTED else run.folder.control
