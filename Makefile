@@ -10,8 +10,10 @@ EXTRAS := train,test$(if $(RTX),$(comma)rtx)
 
 .PHONY: demo test lint install install-gpu gpu-check
 
+# Through the environment, so that the shell takes any folder's name as text.
+demo: export WCNN_DEMO_DATA := $(value DATA)
 demo: install
-	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo.py $(if $(value DATA),--data "$$WCNN_DEMO_DATA")
 
 test: install
 	$(BIN)/python -m pytest

@@ -41,8 +41,8 @@ def cases(full: bool) -> Iterator[Case]:
 
 def check(name: str, blur_size: int, size: tuple[int, int], scratch: Path) -> float | None:
     torch.manual_seed(0)
-    card = wcnn.create_model(name, 10, blur_size=blur_size).card
-    trainer = Trainer(card, RECIPES["cifar10"], World(torch.device("cpu")))
+    model = wcnn.create_model(name, 10, blur_size=blur_size)
+    trainer = Trainer(model, RECIPES["cifar10"], World(torch.device("cpu")))
     before = [parameter.detach().clone() for parameter in trainer.model.parameters()]
     trainer.step(Batch(torch.randn(2, 3, *size), torch.tensor([0, 1])), lr=1e-3)
     if not trainer.is_finite() or all(map(torch.equal, before, trainer.model.parameters())):

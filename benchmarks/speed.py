@@ -145,7 +145,7 @@ def training_step(name: str) -> Callable[[], None]:
     from wcnn_training.recipes import RECIPES
     from wcnn_training.trainer import Trainer
 
-    trainer = Trainer(wcnn.create_model(name).card, RECIPES["cifar10"], World(torch.device("cpu")))
+    trainer = Trainer(wcnn.create_model(name), RECIPES["cifar10"], World(torch.device("cpu")))
     batch = Batch(torch.randn(TRAINING_BATCH, 3, *SIZE), torch.arange(TRAINING_BATCH))
 
     def step() -> None:

@@ -1,14 +1,19 @@
-"""The whole job on generated textures: train a network and its twin, export, compare."""
+"""The whole job: train a network and its twin, export both, and compare them on unseen images."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import click
 import numpy as np
+import torch
 from PIL import Image
 
 import wcnn
 from wcnn.cli.command import Command
+from wcnn.cli.flags import PATH
+from wcnn.data.datasets import find_splits
+from wcnn.data.folders import require_folder
 from wcnn.errors import WcnnError
 from wcnn_export import export_model
 from wcnn_runtime.cli.bench import bench
@@ -20,6 +25,7 @@ ANGLES = (0, 30, 60, 90, 120, 150)
 IMAGES_PER_CLASS = {"train": 250, "val": 30, "test": 150}
 EPOCHS = 9
 TIMING = ["--batch", "1,8,32"]
+TEST_SHARE = 0.2
 _MARKER = ".wcnn-demo"
 
 
@@ -48,27 +54,42 @@ def write_textures(root: Path) -> None:
                 texture(angle, random).save(folder / f"{angle}-{number}.png")
 
 
+def on_textures(out: Path) -> tuple[TrainOptions, list[str]]:
+    """How to train, and how to measure."""
+    write_textures(data := out / "textures")
+    options = TrainOptions(data=data, out=out, epochs=EPOCHS, batch_size=40, lr=0.01, lr_step=6)
+    return options, ["--min-top1", "60"]  # chance is 25%
+
+
+def on_photos(data: Path, out: Path) -> tuple[TrainOptions, list[str]]:
+    share = None if "test" in find_splits(data) else TEST_SHARE
+    size = 224 if torch.cuda.is_available() else 96
+    options = TrainOptions(pretrained=True, data=data, out=out, test_share=share, image_size=size)
+    return options, ["--test-share", str(share)] if share else []
+
+
 @click.command(cls=Command)
-@click.option("--out", type=click.Path(path_type=Path), default="runs/demo", show_default=True)
-def demo(out: Path) -> None:
+@click.option(
+    "--data", type=PATH, help="Fine-tune on your class folders. Default: generated images."
+)
+@click.option("--out", type=PATH, default="runs/demo", show_default=True)
+def demo(data: Path | None, out: Path) -> None:
     """Run the demo, replacing an earlier one."""
+    if data and require_folder(data).resolve().is_relative_to(out.resolve()):
+        raise WcnnError(f"{data}: lies in {out}, which the demo replaces; choose another --out")
     if (out / _MARKER).exists():
         shutil.rmtree(out)
     elif out.exists() and any(out.iterdir()):
         raise WcnnError(f"{out}: holds something other than a demo; choose another --out")
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARKER).touch()
-    data = out / "textures"
-    write_textures(data)
+    options, flags = on_photos(data, out) if data else on_textures(out)
     for name in MODELS:
-        options = TrainOptions(
-            model=name, data=data, out=out / name, epochs=EPOCHS, batch_size=40, lr=0.01, lr_step=6
-        )
-        export_model(wcnn.load(train(options)), out / f"{name}.onnx")
+        checkpoint = train(replace(options, model=name, out=out / name))
+        export_model(wcnn.load(checkpoint), out / f"{name}.onnx")
     arguments = [str(out / f"{name}.onnx") for name in MODELS]
-    arguments += ["--data", str(data), *TIMING]
     arguments += ["--json", str(out / "results.json"), "--html", str(out / "report.html")]
-    bench([*arguments, "--min-top1", "60"])  # chance is 25%
+    bench([*arguments, f"--data={options.data}", *TIMING, *flags])
 
 
 if __name__ == "__main__":

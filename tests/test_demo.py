@@ -15,6 +15,14 @@ def test_a_small_demo_goes_from_textures_to_a_report(tmp_path, monkeypatch):
     assert "resnet18-cwcnn" in (tmp_path / "report.html").read_text()
 
 
+def test_a_users_folder_keeps_a_part_unseen_unless_it_has_its_own(colours, tmp_path):
+    options, flags = demo.on_photos(colours / "train", tmp_path)
+    assert (options.pretrained, options.test_share, flags) == (True, 0.2, ["--test-share", "0.2"])
+    options, flags = demo.on_photos(colours, tmp_path)
+    assert (options.test_share, flags) == (None, [])
+    fails(demo.demo, "--data", tmp_path, "--out", tmp_path, saying="which the demo replaces")
+
+
 def test_the_demo_replaces_only_a_demo(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     fails(demo.demo, "--out", tmp_path, saying="holds something other than a demo")

@@ -91,7 +91,8 @@ def test_training_state_and_metrics_v1(data, tmp_path):
         "--resume",
     )
     lines = (tmp_path / "metrics.csv").read_text().splitlines()
-    assert lines[:2] == (V1 / "metrics.csv").read_text().splitlines()
+    header, row = (V1 / "metrics.csv").read_text().splitlines()
+    assert lines[:2] == [f"{header},val_mean_recall", f"{row.removesuffix(',1')},2,"]
     assert lines[2].startswith("2,0.001,")
 
 

@@ -7,4 +7,6 @@ from .errors import WcnnWarning as WcnnWarning
 from .nn.checkpoint import load as load
 from .nn.checkpoint import save as save
 from .nn.models import create_model as create_model
+from .nn.stem import TwinStem as TwinStem
+from .nn.transfer import make_twin as make_twin
 from .spec import list_models as list_models

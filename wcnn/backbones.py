@@ -33,8 +33,6 @@ class Family:
     builder: str
     """``module:name`` of what makes a ``Network`` from a spec. Text, so that no torch is needed."""
     stem: StemLayout
-    stem_name: str = "stem"
-    """The submodule whose output is the stem's."""
     downsamplings: tuple[str, ...] = ("plain",)
     min_side: int = 1
     lr: float | None = None
@@ -45,7 +43,6 @@ _BLURS = ("plain", "blur", "gaborblur", "freeblur")
 ALEXNET = Family(
     builder="wcnn.nn.alexnet:AlexNet",
     stem=ALEXNET_STEM,
-    stem_name="stem_output",
     downsamplings=_BLURS,
     min_side=63,
     lr=0.01,
@@ -53,8 +50,9 @@ ALEXNET = Family(
 RESNET = Family(
     builder="wcnn.nn.resnet:ResNet",
     stem=RESNET_STEM,
-    stem_name="stem_output",
     downsamplings=(*_BLURS, "adaptive", "shortcutblur"),
 )
+# Every backbone that the table does not name.
+TIMM = Family(builder="wcnn.nn.timm_network:TimmNetwork", stem=RESNET_STEM)
 
 FAMILIES = {"alexnet": ALEXNET, "resnet18": RESNET, "resnet34": RESNET, "resnet50": RESNET}

@@ -41,6 +41,7 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
         interpolation: The resize's filter.
         mean: Subtracted from R, G and B on a scale of 0 to 1. One number stands for all three.
         std: What they are then divided by.
+        whole_frame: Stretch the image to the size that it would otherwise be cropped to.
 
     Raises:
         WcnnError: For a value out of range or of another shape. It is also a ``ValueError``.
@@ -55,6 +56,7 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
     interpolation: Literal["bilinear", "bicubic"] = "bilinear"
     mean: Colour = (0.485, 0.456, 0.406)
     std: Colour = (0.229, 0.224, 0.225)
+    whole_frame: bool = False
 
     def __post_init__(self) -> None:
         check_input_size(self.size)
@@ -76,6 +78,22 @@ class TrainingInfo(msgspec.Struct, frozen=True, kw_only=True):
     epochs: int
     images: int
     val_top1: float | None = None
+    val_mean_recall: float | None = None
+    augment: str = "standard"
+    mirror: bool = True
+    balance: bool = False
+    consistency: float = 0.0
+    test_share: float = 0.0
+
+
+class SeenImages(msgspec.Struct, frozen=True, kw_only=True):
+    """Short hashes of the files that a model learned from, so that a test can leave them out."""
+
+    digests: bytes
+    is_sample: bool = False
+
+    def __repr__(self) -> str:
+        return f"SeenImages({len(self.digests)} bytes)"
 
 
 class ConversionInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -126,15 +144,19 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     conversion: ConversionInfo | None = None
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
+    seen: SeenImages | None = None
 
     def __post_init__(self) -> None:
         if len(self.classes) != self.spec.num_classes:
             raise BadValueError(
                 f"{len(self.classes)} class names for {self.spec.num_classes} outputs"
             )
+        # The oldest version whose readers would run the model rightly.
+        is_plain = not (self.preprocessing.whole_frame or self.spec.image_size)
+        msgspec.structs.force_setattr(self, "format_version", 1 if is_plain else 2)
 
 
-CARD = Format("wcnn-card", 1, ModelCard, MAX_CARD_BYTES)
+CARD = Format("wcnn-card", 2, ModelCard, MAX_CARD_BYTES)
 
 
 def untrained_card(spec: ModelSpec) -> ModelCard:

@@ -14,6 +14,8 @@ StrPath = str | os.PathLike[str]
 Size = tuple[int, int]
 Colour = tuple[float, float, float]
 Counts = tuple[int, ...]
+SideOrSize = int | Size
+FlagOrPath = bool | StrPath
 Device = Literal["auto", "cpu", "cuda"]
 
 REQUIRED = MISSING
@@ -63,7 +65,9 @@ def checked(name: str, value: Any, kind: Any, **bounds: Any) -> Any:
         if not isinstance(value, base):
             raise BadArgumentError(name, value, f"must be a {base.__name__}")
         return value
-    if base == StrPath:
+    if base == FlagOrPath and isinstance(value, bool):
+        return value
+    if base in (StrPath, FlagOrPath):
         if not isinstance(value, str | os.PathLike) or "\0" in str(value):
             raise BadArgumentError(name, value, "must be a path")
         return value

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import msgspec
 
-from wcnn.backbones import FAMILIES, Family
+from wcnn.backbones import FAMILIES, TIMM, Family
 from wcnn.errors import BadValueError, WcnnError, concerning
 from wcnn.limits import MAX_CLASSES, check_input_size
 from wcnn.options import Size, checked
@@ -33,6 +33,8 @@ class ModelSpec(msgspec.Struct, frozen=True):
     num_classes: int = 1000
     blur_size: int = 3
     colour_mix: ColourMix = "shared"
+    image_size: Size | None = None
+    """For a network that is built for one size, as vision transformers are."""
 
     def __post_init__(self) -> None:
         if self.backbone in FAMILIES and self.name not in _MODELS:
@@ -52,9 +54,7 @@ class ModelSpec(msgspec.Struct, frozen=True):
 
     @property
     def family(self) -> Family:
-        if self.backbone not in FAMILIES:
-            raise BadValueError(f"this release cannot build a {self.backbone!r}; upgrade wcnn")
-        return FAMILIES[self.backbone]
+        return FAMILIES.get(self.backbone, TIMM)
 
     @property
     def pooling(self) -> Pooling:
@@ -72,6 +72,8 @@ class ModelSpec(msgspec.Struct, frozen=True):
 
     def check_input_size(self, size: Size) -> None:
         check_input_size(size)
+        if self.image_size not in (None, size):
+            raise WcnnError(f"{self.name} was built for one size; train it at {size[0]}x{size[1]}")
         if min(size) < self.family.min_side:
             raise WcnnError(
                 f"{self.name} needs at least {self.family.min_side} pixels a side, "
@@ -99,7 +101,9 @@ _MODELS: dict[str, tuple[str, Downsampling, StemKind]] = {
 
 
 def list_models() -> list[str]:
-    """Every name that ``create_model`` and ``--model`` take: ``BACKBONE[-DOWNSAMPLING][-STEM]``.
+    """The names of our own networks: ``BACKBONE[-DOWNSAMPLING][-STEM]``.
+
+    ``create_model`` and ``--model`` also take any timm name, with or without a ``-STEM``.
 
     Example:
         >>> wcnn.list_models()[:3]
@@ -108,14 +112,28 @@ def list_models() -> list[str]:
     return list(_MODELS)
 
 
+def _timm_parts(name: str) -> tuple[str, Downsampling, StemKind]:
+    import timm
+
+    backbone, *rest = name.split("-")
+    known = timm.list_models()
+    if backbone in known and backbone not in FAMILIES:
+        for stem in get_args(StemKind):
+            if name == _name(backbone, "plain", stem):
+                return backbone, "plain", stem
+        if rest[0] in get_args(Downsampling):
+            raise WcnnError(f"{name}: only AlexNet and ResNet-18, 34 and 50 have a blurred form")
+    near = difflib.get_close_matches(name[:80].lower(), [*_MODELS, *known], n=4, cutoff=0.5)
+    hint = f"Did you mean {', '.join(dict.fromkeys(near))}? " if near else ""
+    raise WcnnError(
+        f"unknown model {name!r}. {hint}Give a timm name, or one from `wcnn-train --list-models`"
+    )
+
+
 def parse_name(
     name: str, num_classes: int = 1000, *, blur_size: int = 3, colour_mix: ColourMix = "shared"
 ) -> ModelSpec:
-    if checked("name", name, str) not in _MODELS:
-        near = difflib.get_close_matches(name[:80].lower(), _MODELS, n=4, cutoff=0.5)
-        hint = f"Did you mean {', '.join(near)}? " if near else ""
-        raise WcnnError(f"unknown model {name!r}. {hint}`wcnn-train --list-models` names them all")
-    backbone, downsampling, stem = _MODELS[name]
+    backbone, downsampling, stem = _MODELS.get(checked("name", name, str)) or _timm_parts(name)
     with concerning(name):
         classes = checked("num_classes", num_classes, int)
         side = checked("blur_size", blur_size, int)

@@ -73,6 +73,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
                 speeds=speeds[index],
                 quality=scores.quality() if scores else None,
                 comparison=comparison,
+                seen_images=evaluation.seen[index] if evaluation else None,
             )
         )
     return Results(

@@ -76,6 +76,9 @@ class BenchOptions(EngineOptions, ImageOptions):
         None, "Class folders, or a root with test/ or val/. Adds accuracy and steadiness.", "DIR"
     )
     label_file: StrPath | None = option(None, "Paths and classes for a flat folder.", "FILE")
+    test_share: float | None = option(
+        None, "Score only the part that wcnn-train --test-share kept unseen.", "F", gt=0, le=0.9
+    )
     limit: int | None = option(None, "Take a class-balanced sample of this size.", ge=1)
     seed: int = option(0, "For samples, crops and intervals.", ge=0)
     ten_crop: bool = option(False, "Also measure ten-crop accuracy.")
@@ -97,6 +100,14 @@ class BenchOptions(EngineOptions, ImageOptions):
                 check_batch(batch, info.input_size)
         self.check_cards(engines)
         self.check_engines(engines)
-        for field in ("label_file", "limit", "ten_crop", "max_shift", "quick", "skip_bad"):
+        for field in (
+            "label_file",
+            "test_share",
+            "limit",
+            "ten_crop",
+            "max_shift",
+            "quick",
+            "skip_bad",
+        ):
             if getattr(self, field) and self.data is None:
                 raise WcnnError(f"--{field.replace('_', '-')} needs --data")

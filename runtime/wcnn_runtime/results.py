@@ -108,6 +108,8 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     speeds: list[Speed]
     quality: Quality | None
     comparison: Comparison | None
+    seen_images: int | None = None
+    """How many of the scored images it trained on; ``None`` where its card cannot tell."""
 
 
 class Extent(msgspec.Struct, frozen=True):
@@ -125,6 +127,7 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     max_shift_px: int
     quick: bool = False
     """Whole-pixel diagonal shifts only, where the paper has half pixels in three directions."""
+    test_share: float | None = None
     extents: dict[str, Extent] = {}
     seconds: float
     engine_share: float

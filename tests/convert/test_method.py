@@ -9,10 +9,11 @@ import wcnn
 from tests.support import relative_error, scrambled
 from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.modulus import modulus
+from wcnn.nn.transfer import reordered_stem
 from wcnn_convert.distillation import EMPHASES, Response, Student, loss
 from wcnn_convert.held_out import HeldOutScores
 from wcnn_convert.pairs import PairReader
-from wcnn_convert.surgery import converted, reordered_stem
+from wcnn_convert.surgery import converted
 
 
 @pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50"])

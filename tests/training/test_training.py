@@ -1,6 +1,4 @@
-import csv
 import multiprocessing
-import os
 import shutil
 import signal
 import subprocess
@@ -14,9 +12,8 @@ from PIL import Image
 
 import wcnn
 from tests.support import ROOT, fails, succeeds, write_images
-from wcnn.card import untrained_card
+from tests.training.runs import assert_same_run, metrics, on_step, torchrun
 from wcnn.data.datasets import read_labelled_images
-from wcnn.nn.checkpoint import read_checkpoint
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine, predict
@@ -25,7 +22,7 @@ from wcnn_training.batches import Batch, BatchReader, epoch_batches
 from wcnn_training.cli import train
 from wcnn_training.distributed import World
 from wcnn_training.loading import load_batches
-from wcnn_training.recipes import RECIPES
+from wcnn_training.recipes import RECIPES, Task
 from wcnn_training.settings import new_settings, resumed_settings
 from wcnn_training.state import TrainingFolder
 from wcnn_training.trainer import Trainer
@@ -37,47 +34,6 @@ def flags(data, out, *more, model=MODEL):
     # 21 images in batches of 10 leave a last batch of one.
     fixed = ["--batch-size", 10, "--lr", 0.003, "--device", "cpu"]
     return ["--model", model, "--data", data, "--out", out, *fixed, *more]
-
-
-def metrics(run):
-    with (run / "metrics.csv").open() as file:
-        return [{k: v for k, v in row.items() if k != "seconds"} for row in csv.DictReader(file)]
-
-
-def assert_same_run(run, other):
-    assert metrics(run) == metrics(other)
-    for name in ("last.safetensors", "model.safetensors"):
-        ours, theirs = (read_checkpoint(folder / name).tensors for folder in (run, other))
-        torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
-
-
-def torchrun(*arguments):
-    launcher = [
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    command = [sys.executable, "-m", "torch.distributed.run", *launcher, *map(str, arguments)]
-    loopback = "lo" if sys.platform == "linux" else "lo0"
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "NCCL_SOCKET_IFNAME": loopback}
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=environment, timeout=600, check=False
-    )
-    assert done.returncode == 0, done.stderr
-    return done
-
-
-def on_step(monkeypatch, number, action):
-    """Call ``action`` with the trainer just before its step ``number``, counted from 1."""
-    step, count = Trainer.step, iter(range(1, 10**6))
-
-    def wrapped(trainer, *arguments):
-        if next(count) == number:
-            action(trainer)
-        return step(trainer, *arguments)
-
-    monkeypatch.setattr(Trainer, "step", wrapped)
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +88,7 @@ def test_a_signal_saves_and_the_run_resumes_exactly(
 
 def test_a_worse_epoch_does_not_replace_the_best(colours, finished, tmp_path, monkeypatch):
     run = shutil.copytree(finished, tmp_path / "run")
-    monkeypatch.setattr(Trainer, "score", lambda *_: torch.tensor([99.0, 0.0]))
+    monkeypatch.setattr(Trainer, "score", lambda *_: torch.tensor([99.0, 0, 0, 0]))
     succeeds(train, *flags(colours, run, "--epochs", 5, "--resume"))
     assert metrics(run)[-1]["val_top1"] == "0"
     assert (run / "model.safetensors").read_bytes() == (finished / "model.safetensors").read_bytes()
@@ -297,8 +253,8 @@ def test_two_processes_share_their_gradients(tmp_path):
         from wcnn_training.recipes import RECIPES
         from wcnn_training.trainer import Trainer
         with join_world("cpu") as world:
-            card = wcnn.create_model("resnet18-cwcnn", 2).card
-            trainer = Trainer(card, RECIPES["cifar10"], world)
+            model = wcnn.create_model("resnet18-cwcnn", 2)
+            trainer = Trainer(model, RECIPES["cifar10"], world)
             trainer.step(Batch(torch.randn(2, 3, 8, 8), torch.tensor([world.rank] * 2)), 0.1)
             mine = trainer.model.fc.bias.tolist()
             assert world.all_reduce(mine) == [2 * value for value in mine]
@@ -308,9 +264,7 @@ def test_two_processes_share_their_gradients(tmp_path):
 
 
 def test_the_penalty_is_part_of_the_loss(monkeypatch):
-    trainer = Trainer(
-        untrained_card(parse_name(MODEL, 2)), RECIPES["cifar10"], World(torch.device("cpu"))
-    )
+    trainer = Trainer(wcnn.create_model(MODEL, 2), RECIPES["cifar10"], World(torch.device("cpu")))
     bias = trainer.model.fc.bias
     monkeypatch.setattr(trainer.model, "penalty", lambda: 100 * bias.sum())
     trainer.step(Batch(torch.randn(2, 3, 16, 16), torch.tensor([0, 1])), lr=0.01)
@@ -326,7 +280,8 @@ def test_the_penalty_is_part_of_the_loss(monkeypatch):
     ],
 )
 def test_the_papers_recipes(model, recipe, epochs, rates):
-    settings = new_settings(TrainOptions(model=model, data="", out=""), parse_name(model), recipe)
+    suited = RECIPES[recipe].suited_to(Task(50_000, safe_lr=parse_name(model).family.lr))
+    settings = new_settings(TrainOptions(data="", out=""), recipe, suited, (224, 224))
     assert (settings.epochs, settings.batch_size) == (epochs, 256)
     assert {epoch: settings.learning_rate(epoch) for epoch in rates} == pytest.approx(rates)
 
@@ -335,18 +290,20 @@ def test_a_longer_schedule_may_not_rewrite_the_past():
     def options(epochs):
         return TrainOptions(model=MODEL, data="", out="run", epochs=epochs)
 
-    spec = parse_name(MODEL)
-    two, four, thirty = (new_settings(options(epochs), spec, "cifar10") for epochs in (2, 4, 30))
-    assert resumed_settings(options(4), two, epochs_begun=2) == four
+    two, four, thirty = (
+        new_settings(options(epochs), "cifar10", RECIPES["cifar10"], (32, 32))
+        for epochs in (2, 4, 30)
+    )
+    assert resumed_settings(options(4), two, (32, 32), epochs_begun=2) == four
     with pytest.raises(wcnn.WcnnError, match=r"epoch 11 ran at learning rate 0\.01.*--lr-step 10"):
-        resumed_settings(options(60), thirty, epochs_begun=30)
+        resumed_settings(options(60), thirty, (32, 32), epochs_begun=30)
 
 
 @pytest.mark.parametrize(
     ("count", "processes", "sizes"), [(21, 1, [10, 11]), (22, 1, [10, 10, 2]), (23, 2, [10, 13])]
 )
 def test_an_epoch_shows_each_image_once(count, processes, sizes):
-    batches = epoch_batches(count, 10, seed=0, epoch=0, processes=processes)
+    batches = epoch_batches(np.arange(count), 10, seed=0, epoch=0, processes=processes)
     assert [len(batch) for batch in batches] == sizes
     assert sorted(np.concatenate(batches)) == list(range(count))
 

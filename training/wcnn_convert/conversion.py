@@ -13,7 +13,7 @@ from wcnn_convert.learning import create_students, learn, write_students
 from wcnn_convert.measuring import measure_source, measure_students
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.run import Conversion
-from wcnn_convert.source import load_source
+from wcnn_convert.source import load_resnet
 from wcnn_convert.state import ConversionFolder
 from wcnn_runtime.results import Verdict
 
@@ -99,7 +99,7 @@ def _finish(run: Conversion) -> None:
 def _import_unchanged(options: ConvertOptions, folder: ConversionFolder) -> Path:
     if options.control or options.stem == "cwcnn" or options.resume:
         raise WcnnError("--minutes 0 changes nothing, so drop --control, --stem and --resume")
-    source = load_source(options)
+    source = load_resnet(options)
     with folder.locked():
         folder.check_unused()
         write_checkpoint(folder.best, source.card, source.state_dict())

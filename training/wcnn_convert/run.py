@@ -13,7 +13,7 @@ from wcnn_convert.distillation import Student
 from wcnn_convert.held_out import CONVERTED
 from wcnn_convert.options import ConvertOptions
 from wcnn_convert.pairs import find_images
-from wcnn_convert.source import load_source
+from wcnn_convert.source import load_resnet
 from wcnn_convert.state import ConversionFolder, ConversionSettings, ConversionState, fingerprint
 from wcnn_training.distributed import choose_device
 from wcnn_training.run_folder import given_flags
@@ -28,7 +28,7 @@ class Conversion:
         self.device = choose_device(options.device)
         if options.images is None:
             raise WcnnError("give --images DIR to learn from, or --minutes 0 to import unchanged")
-        self.images, self.source = find_images(Path(options.images)), load_source(options)
+        self.images, self.source = find_images(Path(options.images)), load_resnet(options)
         self.students: dict[str, Student] = {}
         self.state = ConversionState(
             settings=ConversionSettings(**given_flags(options, ConversionSettings)),

@@ -15,6 +15,8 @@ from wcnn.data.transforms import Pixels, centre_crop, normalise
 from wcnn.errors import BadImageError
 from wcnn_training.augmentation import Augmentation
 
+_LARGEST_WEIGHT_RATIO = 16
+
 
 class Batch(NamedTuple):
     images: Tensor
@@ -23,37 +25,60 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchReader(Dataset[Batch | BadImageError]):
-    """Reads a whole batch for a list of positions."""
+    """Reads a whole batch for a list of draws: positions, plus the image count for each repeat."""
 
     images: LabelledImages
     targets: Indices
     preprocessing: Preprocessing
     augmentation: Augmentation | None = None
     """``None`` takes centre crops."""
+    mirror: bool = False
     seed: tuple[int, int] = (0, 0)
     """The run's, and the epoch."""
 
     def __getitem__(self, index: Indices) -> Batch | BadImageError:
         try:
-            pixels = np.stack([self._pixels(int(position)) for position in index])
+            pixels = np.stack([self._pixels(int(draw)) for draw in index])
         except BadImageError as error:
             # Returned, because raising it in a worker would bury the message in a traceback.
             return BadImageError(f"{error}, or give --skip-bad")
         images = torch.from_numpy(normalise(pixels, self.preprocessing))
-        return Batch(images, torch.from_numpy(self.targets[index]))
+        return Batch(images, torch.from_numpy(self.targets[index % len(self.images)]))
 
-    def _pixels(self, position: int) -> Pixels:
+    def _pixels(self, draw: int) -> Pixels:
+        repeat, position = divmod(draw, len(self.images))
         image = load_image(self.images.path(position))
         if self.augmentation is None:
             return centre_crop(image, self.preprocessing)
-        random = np.random.default_rng([*self.seed, 1 + position])
-        return self.augmentation(image, self.preprocessing, random)
+        random = np.random.default_rng([*self.seed, 1 + draw])
+        pixels = self.augmentation.crop(image, self.preprocessing, random)
+        turn = (position + repeat + self.seed[1]) % 2
+        is_mirrored = turn if self.augmentation.alternates else random.random() < 0.5
+        return pixels[:, ::-1] if self.mirror and is_mirrored else pixels
+
+
+def epoch_draws(targets: Indices, balance: bool) -> Indices:
+    """Every image once. With ``balance``, a very rare class's several times."""
+    sizes = np.bincount(targets)[targets]
+    repeats = -(-sizes.max() // (_LARGEST_WEIGHT_RATIO * sizes)) if balance else sizes // sizes
+    rounds = (np.flatnonzero(repeats > k) + k * len(targets) for k in range(repeats.max()))
+    return np.concatenate(list(rounds))
+
+
+def class_weights(targets: Indices, draws: Indices, classes: int) -> Tensor:
+    """Factors on the loss, 1 on average, with which every class weighs the same in an epoch.
+
+    A network learns repeated images by heart sooner than weighted ones, so repeats only keep
+    these factors small.
+    """
+    drawn = np.bincount(targets[draws % len(targets)], minlength=classes)
+    return torch.tensor(len(draws) / np.count_nonzero(drawn) / drawn.clip(1), dtype=torch.float32)
 
 
 def epoch_batches(
-    count: int, batch_size: int, seed: int, epoch: int, processes: int
+    draws: Indices, batch_size: int, seed: int, epoch: int, processes: int
 ) -> list[Indices]:
-    """Every image once, shuffled. Batch norm needs two images in each process's share."""
-    order = np.random.default_rng([seed, epoch, 0]).permutation(count)
+    """The draws, shuffled. Batch norm needs two images in each process's share."""
+    count, order = len(draws), np.random.default_rng([seed, epoch, 0]).permutation(draws)
     cuts = [cut for cut in range(batch_size, count, batch_size) if count - cut >= 2 * processes]
     return np.split(order, cuts)

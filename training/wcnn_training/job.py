@@ -1,139 +1,139 @@
 """Checks a request against the data and any earlier run, before anything is written."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
 import msgspec
+import torch
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.data.folders import canonical
-from wcnn.data.images import load_image
-from wcnn.errors import BadImageError, WcnnError
-from wcnn.io.reading import sha256_of
-from wcnn.nn.checkpoint import Checkpoint, read_checkpoint
-from wcnn.spec import ModelSpec, parse_name
+from wcnn.data.seen import remembered
+from wcnn.errors import WcnnError
+from wcnn.limits import check_batch
+from wcnn.nn.checkpoint import Checkpoint
+from wcnn.nn.models import build_model, built_for, has_batch_norm
+from wcnn.nn.network import Network
+from wcnn.options import Size
+from wcnn.spec import ModelSpec
 from wcnn_training.batches import BatchReader
 from wcnn_training.distributed import World
+from wcnn_training.image_size import default_size, preprocessing_for, typical_size
 from wcnn_training.options import TrainOptions
-from wcnn_training.recipes import RECIPES
-from wcnn_training.run_folder import ELSEWHERE, check_same_flags
-from wcnn_training.settings import new_settings, resumed_settings
+from wcnn_training.recipes import RECIPES, Recipe, Task
+from wcnn_training.run_folder import ELSEWHERE
+from wcnn_training.settings import as_size, new_settings, resumed_settings
 from wcnn_training.splits import Splits, read_splits, readable
+from wcnn_training.start import Start, check_same_start, find_start
 from wcnn_training.state import EpochProgress, TrainingFolder, TrainingState
 
 
 @dataclass(frozen=True)
 class Job:
-    card: ModelCard
+    model: Network
+    recipe: Recipe
     state: TrainingState
     train: BatchReader
     val: BatchReader
+    unseen: int
+    """The images that ``--test-share`` keeps out."""
+    typical_size: Size
     checkpoint: Checkpoint | None
     """The run to resume."""
-    pretrained: Checkpoint | None
-    """The network that a new run starts from."""
 
 
 def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> Job:
-    checkpoint, state = folder.read_last() if options.resume else (None, None)
-    pretrained = None if options.init is None else read_checkpoint(options.init)
-    known = checkpoint or pretrained
-    known_spec = known.card.spec if known else None
-    _spec(options, known_spec, 2)  # a misspelt name should not wait for the folder listing
-    if pretrained is not None:
-        _check_same_model(options, pretrained.card.spec, options.init)
-    if checkpoint is None:
+    if options.resume:
+        checkpoint, state = folder.read_last()
+        check_same_start(options, checkpoint.card, state.init_sha256)
+    else:
         folder.check_unused()
+        checkpoint, start = None, find_start(options)
     label_file = None if options.label_file is None else Path(options.label_file)
     splits = read_splits(Path(options.data), label_file, world)
-
-    if checkpoint is None or state is None:
-        spec = _spec(options, known_spec, len(splits.classes))
-        card, state = _new_run(options, spec, splits, pretrained)
+    typical = typical_size(splits.train)
+    if checkpoint is None:
+        card, state = _new_run(options, start, splits, typical)
     else:
         card = checkpoint.card
-        _check_same_job(options, card, state, splits)
+        _check_same_classes(options, card, splits)
         folder.check_same_images(state.data_fingerprint, splits.fingerprint(), options.data)
-        state.settings = resumed_settings(options, state.settings, state.epochs_begun)
+        size = card.preprocessing.size
+        state.settings = resumed_settings(options, state.settings, size, state.epochs_begun)
 
-    parts = splits.held_out(RECIPES[state.settings.recipe].held_out)
-    # After the hold-out, so that a damaged image moves no other between the two parts.
+    settings = state.settings
+    recipe = RECIPES[settings.recipe].suited_to(
+        _task(options, card.spec, bool(card.source), splits)
+    )
+    parts = splits.held_out(recipe.held_out, settings.test_share)
+    # After the hold-out, so that a damaged image moves no other between the parts.
     found = sum(map(len, parts))
     if options.skip_bad:
         parts = readable(parts[0], world), readable(parts[1], world)
-    skipped = found - sum(map(len, parts))
-    if skipped != state.skipped_images:
+    if (skipped := found - sum(map(len, parts))) != state.skipped_images:
         # The epoch in hand was shuffled from another list, so it starts again.
         state.skipped_images, state.progress = skipped, EpochProgress()
-    if min(state.settings.batch_size, len(parts[0])) < 2 * world.size:
+    if min(settings.batch_size, len(parts[0])) < 2 * world.size:
         raise WcnnError(
             f"batch norm needs two images for each of {world.size} process(es), but the batch "
-            f"size is {state.settings.batch_size} and there are {len(parts[0])} training images"
+            f"size is {settings.batch_size} and there are {len(parts[0])} training images"
         )
     train, val = (
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    return Job(card, state, train, val, checkpoint, None if checkpoint else pretrained)
+
+    torch.manual_seed(settings.seed)
+    model = build_model(card.spec)
+    model.check_input_size(card.preprocessing.size)
+    model.card = card
+    if checkpoint is None:
+        start.initialise(model, recipe, train)
+    else:
+        checkpoint.restore(model)
+    if world.is_main and (checkpoint is None or card.seen is None):
+        model.card = msgspec.structs.replace(card, seen=remembered(train.images, card.seen))
+    unseen = len(splits.train) + len(splits.val or ()) - found
+    return Job(model, recipe, state, train, val, unseen, typical, checkpoint)
+
+
+def _task(options: TrainOptions, spec: ModelSpec, fine_tuning: bool, splits: Splits) -> Task:
+    task = Task(len(splits.train), fine_tuning, has_batch_norm(spec))
+    return task._replace(batch_size=options.batch_size, safe_lr=spec.family.lr)
 
 
 def _new_run(
-    options: TrainOptions, spec: ModelSpec, splits: Splits, pretrained: Checkpoint | None
+    options: TrainOptions, start: Start, splits: Splits, typical: Size
 ) -> tuple[ModelCard, TrainingState]:
-    recipe, source, preprocessing = options.recipe, None, Preprocessing()
-    if pretrained is not None:
-        recipe, preprocessing = recipe or "finetune", pretrained.card.preprocessing
-        source = pretrained.card.source or canonical(pretrained.path.name)
-    elif recipe is None:
-        recipe = "imagenet" if (options.image_size or _typical_side(splits)) > 64 else "cifar10"
-    if pretrained and options.image_size is None:
-        settings = new_settings(replace(options, image_size=max(preprocessing.size)), spec, recipe)
-    else:
-        settings = new_settings(options, spec, recipe)
-        preprocessing = msgspec.structs.replace(preprocessing, size=(settings.image_size,) * 2)
-    card = ModelCard(spec=spec, classes=splits.classes, preprocessing=preprocessing, source=source)
-    found, digest = splits.fingerprint(), _init_digest(options)
-    return card, TrainingState(settings=settings, data_fingerprint=found, init_sha256=digest)
-
-
-def _init_digest(options: TrainOptions) -> str | None:
-    return None if options.init is None else sha256_of(Path(options.init))
-
-
-def _spec(options: TrainOptions, stored: ModelSpec | None, classes: int) -> ModelSpec:
-    name = options.model or (stored.name if stored else None)
-    if name is None:
-        raise WcnnError("give --model NAME to train a new network, or --init CHECKPOINT")
-    base = stored if stored and stored.name == name else parse_name(name)
-    blur = base.blur_size if options.blur_size is None else options.blur_size
-    return parse_name(
-        name, classes, blur_size=blur, colour_mix=options.colour_mix or base.colour_mix
+    donor = start.donor.card if start.donor else None
+    asked = None if options.image_size is None else as_size(options.image_size)
+    name = (
+        options.recipe or start.recipe or ("imagenet" if min(asked or typical) > 64 else "cifar10")
     )
+    spec = msgspec.structs.replace(start.spec, num_classes=len(splits.classes))
+    task = _task(options, spec, bool(donor), splits)._replace(weight_scale=start.weight_scale())
+    recipe = RECIPES[name].suited_to(task)
+
+    base = donor.preprocessing if donor else Preprocessing()
+    augment = options.augment or ("none" if base.whole_frame else recipe.augment)
+    usual = base.size if donor else recipe.image_size and as_size(recipe.image_size)
+    is_whole, least = augment == "none", spec.family.min_side
+    size = asked or default_size(usual or None, typical, least, is_whole and not base.whole_frame)
+    spec = built_for(spec, size)
+    spec.check_input_size(size)
+    settings = msgspec.structs.replace(new_settings(options, name, recipe, size), augment=augment)
+    check_batch(settings.batch_size, size)
+    card = ModelCard(
+        spec=spec,
+        classes=splits.classes,
+        preprocessing=preprocessing_for(base, size, is_whole),
+        source=donor.source if donor else None,
+        seen=donor.seen if donor else None,
+    )
+    found = splits.fingerprint()
+    return card, TrainingState(settings=settings, data_fingerprint=found, init_sha256=start.sha256)
 
 
-def _typical_side(splits: Splits) -> int:
-    images, sides = splits.train, []
-    for index in range(0, len(images), len(images) // 9 + 1):
-        with suppress(BadImageError):  # reported, or skipped, when training reaches it
-            sides.append(min(load_image(images.path(index)).size))
-    if not sides:
-        raise WcnnError(f"{images.path(0)}: cannot be read, nor can other images; check the data")
-    return int(median(sides))
-
-
-def _check_same_model(options: TrainOptions, spec: ModelSpec, origin: object) -> None:
-    stored = {"model": spec.name, "blur_size": spec.blur_size, "colour_mix": spec.colour_mix}
-    check_same_flags(origin, stored, {name: getattr(options, name) for name in stored})
-
-
-def _check_same_job(
-    options: TrainOptions, card: ModelCard, state: TrainingState, splits: Splits
-) -> None:
-    _check_same_model(options, card.spec, options.out)
-    if _init_digest(options) not in (None, state.init_sha256):
-        raise WcnnError(f"{options.out}: did not start from {options.init}; {ELSEWHERE}")
+def _check_same_classes(options: TrainOptions, card: ModelCard, splits: Splits) -> None:
     if card.classes != splits.classes:
         added = sorted(set(splits.classes) - set(card.classes))
         gone = sorted(set(card.classes) - set(splits.classes))

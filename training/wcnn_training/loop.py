@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
 from threading import Event
 
 import msgspec
@@ -14,17 +16,18 @@ import torch
 
 from wcnn.card import ModelCard, TrainingInfo
 from wcnn.data.datasets import Indices
-from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.errors import BadImageError, WcnnError, install_hint
 from wcnn.interrupts import stop_requests
 from wcnn.nn.checkpoint import write_checkpoint
 from wcnn.options import checked
-from wcnn.progress import log, progress
-from wcnn_training.batches import Batch, epoch_batches
+from wcnn.progress import progress
+from wcnn_training.augmentation import AUGMENTATIONS
+from wcnn_training.batches import Batch, class_weights, epoch_batches, epoch_draws
 from wcnn_training.distributed import World, join_world, peer_failure
 from wcnn_training.job import Job, prepare_job
 from wcnn_training.loading import load_batches
+from wcnn_training.narration import EpochLog, announce, conclude
 from wcnn_training.options import TrainOptions
-from wcnn_training.recipes import RECIPES
 from wcnn_training.state import EpochMetrics, EpochProgress, TrainingFolder
 from wcnn_training.trainer import Trainer
 
@@ -44,6 +47,10 @@ def train(options: TrainOptions) -> Path:
         ('blue', 'green', 'red')
     """
     folder = TrainingFolder(checked("options", options, TrainOptions).out)
+    if options.tensorboard and not find_spec("tensorboard"):
+        raise WcnnError(
+            f"--tensorboard: TensorBoard is not installed; {install_hint('tensorboard')}"
+        )
     with join_world(options.device) as world, ExitStack() as stack:
         job = prepare_job(options, folder, world)
         world.all_reduce([0])  # all have looked at the folder before the main process writes to it
@@ -63,58 +70,49 @@ class _Run:
         self.options, self.job, self.folder = options, job, folder
         self.world, self.stop = world, stop
         self.state, self.settings = job.state, job.state.settings
-        torch.manual_seed(self.settings.seed)
-        self.recipe = RECIPES[self.settings.recipe]
+        self.draws = epoch_draws(job.train.targets, self.settings.balance)
         self.per_epoch = len(self._batches(0))
-        self.trainer = Trainer(job.card, self.recipe, world, job.checkpoint, job.pretrained)
+        self.trainer = Trainer(job.model, job.recipe, world, job.checkpoint)
+        if self.settings.balance:
+            weights = class_weights(job.train.targets, self.draws, job.model.spec.num_classes)
+            self.trainer.class_weights = weights.to(world.device)
         if self.state.loss_scaler:
             self.trainer.scaler.load_state_dict(self.state.loss_scaler)
         self.saved_at = time.monotonic()
 
     def finish(self) -> None:
-        self._announce()
+        is_main, epochs = self.world.is_main, self.settings.epochs
+        if is_main:
+            announce(self.job, self.world)
         self._save()
         done = len(self.state.history) * self.per_epoch + self.state.progress.steps
-        total = self.settings.epochs * self.per_epoch
-        with progress("Training", total, done=done, show=self.world.is_main) as advance:
-            for epoch in range(len(self.state.history), self.settings.epochs):
+        board = self.folder.path / "tensorboard" if is_main and self.options.tensorboard else None
+        with (
+            closing(EpochLog(self.job, board)) as epoch_log,
+            progress("Training", epochs * self.per_epoch, done=done, show=is_main) as advance,
+        ):
+            for epoch in range(len(self.state.history), epochs):
                 self._learn(epoch, advance)
                 self._close_epoch(epoch)
-        best = self.state.best()
-        self._log(
-            f"Best: epoch {best.epoch}, {best.val_top1:.1%} in validation: {self.folder.best}"
-        )
-
-    def _announce(self) -> None:
-        train, val = self.job.train.images, self.job.val.images
-        source = "held out from it" if val.folder == train.folder else f"from {val.folder}"
-        devices = f"{self.world.size} × {self.world.device.type}"
-        skipped = f", {self.state.skipped_images} skipped" if self.state.skipped_images else ""
-        self._log(
-            f"Training {self.job.card.spec.name} on {devices} with the {self.settings.recipe} "
-            f"recipe at {self.settings.image_size} px: "
-            f"{len(train)} images from {train.folder}, {len(val)} for validation {source}{skipped}."
-        )
-        classes = self.job.card.classes
-        self._log(f"{len(classes)} classes: {', '.join(classes[:8])}{', …' * (len(classes) > 8)}")
-        if self.world.is_main and val.labels_are_positions(classes):
-            warn(f"{val.label_file} gives classes as numbers: read as positions from 0.")
-        if self.job.pretrained is not None:
-            self._log(f"Starting from {self.job.pretrained.path}.")
-        if self.job.checkpoint is not None:
-            epochs, steps = len(self.state.history), self.state.progress.steps
-            self._log(f"Resuming after {epochs} epochs and {steps} steps.")
+                if is_main:
+                    epoch_log.add(self.state.history[-1])
+        if is_main:
+            conclude(self.job, self.folder.best)
 
     def _batches(self, epoch: int) -> list[Indices]:
-        count, settings = len(self.job.train.images), self.settings
-        return epoch_batches(count, settings.batch_size, settings.seed, epoch, self.world.size)
+        size, seed = self.settings.batch_size, self.settings.seed
+        return epoch_batches(self.draws, size, seed, epoch, self.world.size)
 
     def _learn(self, epoch: int, advance: Callable[[int], None]) -> None:
         world, sums = self.world, self.state.progress
         batches = self._batches(epoch)[sums.steps :]
         shares = [batch[world.rank :: world.size] for batch in batches]
-        seed = (self.settings.seed, epoch)
-        reader = replace(self.job.train, augmentation=self.recipe.augmentation, seed=seed)
+        reader = replace(
+            self.job.train,
+            augmentation=AUGMENTATIONS[self.settings.augment],
+            mirror=self.settings.mirrors,
+            seed=(self.settings.seed, epoch),
+        )
         clock = time.monotonic()
         with load_batches(reader, shares, world.device, self.options.workers) as stream:
             for whole, batch in zip(batches, stream, strict=True):
@@ -130,8 +128,9 @@ class _Run:
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         # Gradients are averaged over processes, whose shares of a batch may differ by one.
         weight = len(share.targets) * world.size / batch_size
-        lr = self.settings.learning_rate(epoch + (sums.steps + 0.5) / self.per_epoch)
-        loss, correct = world.all_reduce(self.trainer.step(share, lr, weight))
+        done = epoch + (sums.steps + 0.5) / self.per_epoch
+        lr, consistency = self.settings.learning_rate(done), self.settings.consistency_weight(done)
+        loss, correct = world.all_reduce(self.trainer.step(share, lr, weight, consistency))
         if not math.isfinite(loss):
             raise self._diverged("the loss is")
         sums.steps += 1
@@ -155,13 +154,13 @@ class _Run:
             raise self.folder.stopped()
         return batch
 
-    def _validate(self) -> tuple[float, float, int]:
-        """The summed loss, the correct answers and the images seen, over all processes."""
+    def _validate(self) -> tuple[float, list[int]]:
+        """The summed loss, and the correct answers in each class, over all processes."""
         world, size = self.world, max(1, self.settings.batch_size // self.world.size)
         world.share_statistics(self.trainer.model)
         mine = np.arange(world.rank, len(self.job.val.images), world.size)
         batches = [mine[start : start + size] for start in range(0, len(mine), size)]
-        scores, seen, error = np.zeros(2), 0, None
+        scores, seen, error = np.zeros(1 + self.job.model.spec.num_classes), 0, None
         with load_batches(self.job.val, batches, world.device, self.options.workers) as stream:
             for batch in stream:
                 if isinstance(batch, BadImageError):
@@ -171,15 +170,16 @@ class _Run:
                     break
                 scores += self.trainer.score(batch).tolist()
                 seen += len(batch.targets)
-        loss, correct, images, failed = world.all_reduce([*scores, seen, error is not None])
+        loss, *hits, images, failed = world.all_reduce([*scores, seen, error is not None])
         if images < len(self.job.val.images):
             self._save()
             raise error or (peer_failure() if failed else self.folder.stopped())
-        return loss, correct, int(images)
+        return loss, list(map(int, hits))
 
     def _close_epoch(self, epoch: int) -> None:
         started = time.monotonic()
-        loss, correct, images = self._validate()
+        loss, hits = self._validate()
+        totals, images = np.bincount(self.job.val.targets), len(self.job.val.images)
         if not math.isfinite(loss):
             raise self._diverged("the validation loss is")
         sums = self.state.progress
@@ -189,7 +189,8 @@ class _Run:
             train_loss=sums.loss / sums.images,
             train_top1=sums.correct / sums.images,
             val_loss=loss / images,
-            val_top1=correct / images,
+            val_top1=sum(hits) / images,
+            val_mean_recall=fmean(hits[k] / int(total) for k, total in enumerate(totals) if total),
             train_images=sums.images,
             val_images=images,
             skipped_images=self.state.skipped_images,
@@ -197,11 +198,9 @@ class _Run:
         )
         self.state.history.append(row)
         self.state.progress = EpochProgress()
-        self._save(as_best=self.state.best() is row)
-        self._log(
-            f"Epoch {row.epoch}/{self.settings.epochs}: rate {row.lr:g}, "
-            f"loss {row.train_loss:.3f}, validation top-1 {row.val_top1:.1%}, {row.seconds:.0f} s"
-        )
+        if is_best := self.state.best() is row:
+            self.state.best_hits = hits
+        self._save(as_best=is_best)
 
     def _save(self, *, as_best: bool = False) -> None:
         with self.world.together():
@@ -218,24 +217,27 @@ class _Run:
         self.folder.write_last(self._card(), self.trainer.tensors(), self.state)
 
     def _card(self) -> ModelCard:
-        history = self.state.history
+        card, history, settings = self.job.model.card, self.state.history, self.settings
+        latest = history[-1] if history and not self.state.progress.steps else None
         info = TrainingInfo(
-            recipe=self.settings.recipe,
-            seed=self.settings.seed,
+            recipe=settings.recipe,
+            seed=settings.seed,
             epoch=len(history),
-            epochs=self.settings.epochs,
+            epochs=settings.epochs,
             images=len(self.job.train.images),
-            val_top1=history[-1].val_top1 if history and not self.state.progress.steps else None,
+            val_top1=latest.val_top1 if latest else None,
+            val_mean_recall=latest.val_mean_recall if latest else None,
+            augment=settings.augment,
+            mirror=settings.mirrors,
+            balance=settings.balance,
+            consistency=settings.consistency,
+            test_share=settings.test_share,
         )
-        untrained = not (self.state.epochs_begun or self.job.card.source)
-        return msgspec.structs.replace(self.job.card, training=info, untrained=untrained)
+        untrained = not (self.state.epochs_begun or card.source)
+        return msgspec.structs.replace(card, training=info, untrained=untrained)
 
     def _diverged(self, subject: str) -> WcnnError:
         return WcnnError(
             f"{subject} not finite in epoch {self.state.epochs_begun or 1}. {self.folder.last} "
             "still holds the last good state; train with a lower --lr in another --out"
         )
-
-    def _log(self, message: str) -> None:
-        if self.world.is_main:
-            log.info(message)

@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from wcnn.options import MAX_SEED, REQUIRED, Device, Options, StrPath, option
+from wcnn.options import (
+    MAX_SEED,
+    REQUIRED,
+    Device,
+    FlagOrPath,
+    Options,
+    SideOrSize,
+    StrPath,
+    option,
+)
 from wcnn.spec import ColourMix
+from wcnn_training.augmentation import AUGMENTATIONS
 from wcnn_training.recipes import RECIPES
-
-
-def _defaults(field: str) -> str:
-    return "Default: " + ", ".join(f"{getattr(r, field)} for {n}" for n, r in RECIPES.items()) + "."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,19 +46,39 @@ class TrainOptions(RunOptions):
         30
     """
 
-    model: str | None = option(None, "Such as resnet18-cwcnn.", "NAME")
-    init: StrPath | None = option(
-        None, "Fine-tune this network, in place of --model.", "CHECKPOINT"
+    model: str | None = option(None, "Such as resnet18-cwcnn, or any timm name.", "NAME")
+    pretrained: FlagOrPath | None = option(
+        None,
+        "Start from the backbone's ImageNet weights on the Hub, or from a hub name or a file.",
+        "[SOURCE]",
     )
+    init: StrPath | None = option(None, "Fine-tune this network, in place of --model.", "SOURCE")
     data: StrPath = option(REQUIRED, "Class folders, or a root with train/ and maybe val/.", "DIR")
-    recipe: Literal[tuple(RECIPES)] | None = option(  # type: ignore[valid-type]
-        None, "Default: finetune with --init, cifar10 for images up to 64 pixels, else imagenet."
+    test_share: float | None = option(
+        None,
+        "Keep this share of each class unseen, for wcnn-bench --test-share.",
+        "F",
+        ge=0,
+        le=0.9,
     )
-    epochs: int | None = option(None, _defaults("epochs"), ge=1)
-    image_size: int | None = option(None, f"{_defaults('image_size')} With --init, its size.")
-    batch_size: int | None = option(None, f"Over all processes. {_defaults('batch_size')}")
+    recipe: Literal[tuple(RECIPES)] | None = option(  # type: ignore[valid-type]
+        None,
+        "Default: fast with --pretrained, finetune with --init, cifar10 for images up to 64 "
+        "pixels, else imagenet.",
+    )
+    image_size: SideOrSize | None = option(None, "Default: the source's, or the recipe's.", "S|HxW")
+    augment: Literal[tuple(AUGMENTATIONS)] | None = option(  # type: ignore[valid-type]
+        None, "none keeps the whole frame. Default: gentle for fast, else standard."
+    )
+    no_mirror: bool = option(False, "Never swap left and right.")
+    balance: bool = option(False, "Weigh all classes equally; pick the best epoch by mean recall.")
+    consistency: float | None = option(
+        None, "Penalise different answers to two views. Doubles a step's work.", "W", ge=0, le=1000
+    )
+    epochs: int | None = option(None, "Default: the recipe's.", ge=1)
+    batch_size: int | None = option(None, "Over all processes. Default: the recipe's.")
     lr: float | None = option(
-        None, f"{_defaults('lr')} AlexNet: 0.01.", gt=0, lt=1e30, description="finite, and above 0"
+        None, "The highest learning rate.", gt=0, lt=1e30, description="finite, and above 0"
     )
     lr_step: int | None = option(
         None, "Epochs between tenfold drops of --lr. Default: a third of all, at least 4.", ge=1
@@ -64,4 +90,5 @@ class TrainOptions(RunOptions):
         "Paths and classes for a flat val/ folder, or else for a flat training folder.",
         "FILE",
     )
+    tensorboard: bool = option(False, "Also log each epoch to RUN/tensorboard.")
     save_every: float = option(600.0, "Also save inside long epochs.", "SECONDS", ge=0)

@@ -83,8 +83,9 @@ class RunFolder(Generic[State]):
 
 
 def given_flags(options: object, settings: type[msgspec.Struct]) -> dict[str, Any]:
+    """Those of the settings that differ from the options' defaults."""
     values = {name: getattr(options, name) for name in settings.__struct_fields__}
-    return {name: value for name, value in values.items() if value is not None}
+    return {name: value for name, value in values.items() if value != getattr(type(options), name)}
 
 
 def check_same_flags(origin: object, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:

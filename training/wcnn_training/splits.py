@@ -7,6 +7,7 @@ from pathlib import Path
 from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
 from wcnn.data.folders import canonical, loose_images
 from wcnn.data.images import load_image
+from wcnn.data.seen import split_off_test
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.progress import progress
 from wcnn_training.distributed import World
@@ -30,13 +31,14 @@ class Splits:
             digest.update(b"\n")
         return digest.hexdigest()
 
-    def held_out(self, share: float) -> tuple[LabelledImages, LabelledImages]:
+    def held_out(self, share: float, test_share: float) -> tuple[LabelledImages, LabelledImages]:
         """The training and validation images, taking ``share`` of each class if need be."""
+        train = split_off_test(self.train, test_share)[0] if test_share else self.train
         if self.val is not None:
-            return self.train, self.val
+            return train, self.val
         chosen = {
             int(index)
-            for members in self.train.shuffled_classes(_HOLD_OUT_SEED)
+            for members in train.shuffled_classes(_HOLD_OUT_SEED)
             if len(members) > 1
             for index in members[: max(1, round(share * len(members)))]
         }
@@ -45,8 +47,7 @@ class Splits:
                 f"{self.train.folder}: one image a class leaves none for validation; "
                 "add images, or a val/ folder"
             )
-        rest = set(range(len(self.train))) - chosen
-        return self.train.subset(rest), self.train.subset(chosen)
+        return train.subset(set(range(len(train))) - chosen), train.subset(chosen)
 
 
 def read_splits(data: Path, label_file: Path | None, world: World) -> Splits:

@@ -8,7 +8,17 @@ from typing import Any, Literal, get_args, get_origin
 
 import click
 
-from wcnn.options import REQUIRED, Colour, Counts, Options, Size, StrPath, without_none
+from wcnn.options import (
+    REQUIRED,
+    Colour,
+    Counts,
+    FlagOrPath,
+    Options,
+    SideOrSize,
+    Size,
+    StrPath,
+    without_none,
+)
 
 PATH = click.Path(path_type=Path)
 
@@ -35,7 +45,13 @@ def parse_colour(text: str) -> Colour:
     return red, green, blue
 
 
-_PARSERS = {StrPath: PATH, Size: parse_size, Counts: parse_counts, Colour: parse_colour}
+_PARSERS = {
+    StrPath: PATH,
+    SideOrSize: parse_size,
+    Size: parse_size,
+    Counts: parse_counts,
+    Colour: parse_colour,
+}
 
 
 def flags_of(options: type[Options], *, without: str = "") -> Callable[[Any], Any]:
@@ -55,6 +71,9 @@ def _attributes(field: Field[Any]) -> dict[str, Any]:
     kind, default = without_none(field.type), field.default
     if kind is bool:
         return {"is_flag": True, "default": default, "help": field.metadata["help"]}
+    if kind == FlagOrPath:
+        about = {key: field.metadata[key] for key in ("help", "metavar")}
+        return {"is_flag": False, "flag_value": True, "type": click.UNPROCESSED, **about}
     if isinstance(default, tuple):
         default = ",".join(map(str, default))
     is_choice = get_origin(kind) is Literal

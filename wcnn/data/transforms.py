@@ -15,8 +15,10 @@ Floats = NDArray[np.float32]
 RESAMPLING = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BICUBIC}
 
 
-def covering_size(image: Image.Image, size: Size) -> Size:
-    """The least height and width of the image's shape that cover ``size``."""
+def covering_size(image: Image.Image, size: Size, kind: Preprocessing) -> Size:
+    """The least height and width that cover ``size``: in the image's shape, unless it stretches."""
+    if kind.whole_frame:
+        return size
     height, width = size
     if image.width * height >= image.height * width:
         return height, height * image.width // image.height
@@ -44,7 +46,7 @@ def uncropped_size(preprocessing: Preprocessing) -> Size:
 
 
 def centre_crop(image: Image.Image, preprocessing: Preprocessing) -> Pixels:
-    resized = covering_size(image, uncropped_size(preprocessing))
+    resized = covering_size(image, uncropped_size(preprocessing), preprocessing)
     return np.asarray(resized_window(image, preprocessing, resized, preprocessing.size))
 
 

@@ -144,5 +144,6 @@ def save(
             classes=network.card.classes if classes is None else tuple(map(str, classes)),
             preprocessing=preprocessing or network.card.preprocessing,
             source=network.card.source,
+            seen=network.card.seen,
         )
     write_checkpoint(path, card, network.state_dict())

@@ -2,10 +2,13 @@
 
 import pkgutil
 
+import torch
+from msgspec.structs import replace
 from torch import nn
 
 from wcnn.errors import WcnnError
 from wcnn.nn.network import Network
+from wcnn.options import Size
 from wcnn.spec import ColourMix, ModelSpec, parse_name
 
 _WRAPPERS = ("OptimizedModule", "DistributedDataParallel", "DataParallel")
@@ -13,6 +16,17 @@ _WRAPPERS = ("OptimizedModule", "DistributedDataParallel", "DataParallel")
 
 def build_model(spec: ModelSpec) -> Network:
     return pkgutil.resolve_name(spec.family.builder)(spec)
+
+
+def built_for(spec: ModelSpec, size: Size) -> ModelSpec:
+    """``spec`` with this input size, if its network is built for just one."""
+    builder = pkgutil.resolve_name(spec.family.builder)
+    return replace(spec, image_size=size) if builder.has_one_size(spec.backbone) else spec
+
+
+def has_batch_norm(spec: ModelSpec) -> bool:
+    with torch.device("meta"):
+        return any(isinstance(layer, nn.BatchNorm2d) for layer in build_model(spec).modules())
 
 
 def unwrapped(model: nn.Module) -> Network:
@@ -34,7 +48,8 @@ def create_model(
     It also has ``spec``, ``card``, ``stem``, and ``penalty()``, a scalar to add to the loss.
 
     Args:
-        name: One of ``list_models()``, such as ``"resnet18-cwcnn"``.
+        name: One of ``list_models()``, such as ``"resnet18-cwcnn"``, or a timm name such as
+            ``"densenet121"``, with ``-cwcnn`` for its twin.
         num_classes: The number of logits.
         blur_size: The side of the low-pass filter, from 1 to 7, in models with blur.
         colour_mix: ``"per-channel"`` gives each Gabor channel its own luminance weights.

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 
+@torch.fx.wrap
 def _widen(values: Tensor) -> Tensor:
     # Squares overflow half precision above 256, and vanish below 2e-4.
     return values.to(torch.promote_types(values.dtype, torch.float32))
@@ -12,7 +13,7 @@ def _widen(values: Tensor) -> Tensor:
 def modulus(real: Tensor, imag: Tensor) -> Tensor:
     """``sqrt(real² + imag²)``, with gradient zero at zero, which flat image regions reach."""
     power = _widen(real).square() + _widen(imag).square()
-    return power.clamp_min(torch.finfo(power.dtype).tiny).sqrt().to(real.dtype)
+    return power.clamp_min(torch.finfo(torch.float32).tiny).sqrt().to(real.dtype)
 
 
 class BatchNorm0(nn.Module):
@@ -32,18 +33,33 @@ class BatchNorm0(nn.Module):
         self.bias = nn.Parameter(torch.zeros(channels))
         self.register_buffer("running_power", torch.ones(channels))
 
-    def gain(self, power: Tensor) -> Tensor:
-        return self.weight.abs() * (_widen(power) / 2 + self.eps).rsqrt()
+    def gain(self) -> Tensor:
+        return _gain(self.weight, self.running_power, self.eps)
 
     def forward(self, envelope: Tensor) -> Tensor:
-        wide = _widen(envelope)
-        power = self.running_power
-        if self.training:
-            power = wide.square().mean(dim=(0, 2, 3))
-            with torch.no_grad():
-                self.running_power.lerp_(power.to(self.running_power.dtype), self.momentum)
-        scaled = wide * self.gain(power)[:, None, None] + self.bias[:, None, None]
-        return scaled.to(envelope.dtype)
+        momentum = self.momentum if self.training else None
+        return _normalised(envelope, self.weight, self.bias, self.running_power, self.eps, momentum)
+
+
+def _gain(weight: Tensor, power: Tensor, eps: float) -> Tensor:
+    return weight.abs() * (_widen(power) / 2 + eps).rsqrt()
+
+
+@torch.fx.wrap  # or a tracer would take the running power for a constant
+def _normalised(
+    envelope: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    power: Tensor,
+    eps: float,
+    momentum: float | None,
+) -> Tensor:
+    wide = _widen(envelope)
+    if momentum is not None:
+        running, power = power, wide.square().mean(dim=(0, 2, 3))
+        running.lerp_(power.detach().to(running.dtype), momentum)
+    scaled = wide * _gain(weight, power, eps)[:, None, None] + bias[:, None, None]
+    return scaled.to(envelope.dtype)
 
 
 class Bias(nn.Module):

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from wcnn.card import ModelCard, untrained_card
 from wcnn.nn.stem import Stem, run_stem
 from wcnn.nn.wavelet_block import WaveletBlock
+from wcnn.options import Size
 from wcnn.spec import ModelSpec
 
 
@@ -13,11 +14,25 @@ class Network(nn.Module):
     """A ``stem`` followed by a ``trunk``, from N×3×H×W images to N×classes logits."""
 
     stem: nn.Module
+    stem_name = "stem"
+    """The submodule whose output is the stem's."""
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
         self.spec = spec
         self.card: ModelCard = untrained_card(spec)
+
+    @staticmethod
+    def has_one_size(backbone: str) -> bool:
+        return False
+
+    def head_names(self) -> list[str]:
+        """The parameters that have one row for each class."""
+        last = [name for name, layer in self.named_modules() if isinstance(layer, nn.Linear)][-1]
+        return [f"{last}.weight", f"{last}.bias"]
+
+    def check_input_size(self, size: Size) -> None:
+        self.spec.check_input_size(size)
 
     def penalty(self) -> Tensor:
         """The feature mix's sparsity penalty, to add to the loss. Zero for a stock network."""
@@ -30,6 +45,7 @@ class TorchvisionNamed(Network):
     """A network that holds its stem's layers itself, under torchvision's names for them."""
 
     gabor: nn.Module | None
+    stem_name = "stem_output"
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)

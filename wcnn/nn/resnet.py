@@ -34,6 +34,10 @@ class _Block(nn.Module):
     def residual(self, features: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def zero_init_last(self) -> None:
+        """Start as the shortcut alone. timm's blocks have a method of this name too."""
+        nn.init.zeros_(self.get_parameter("bn2.weight" if self.expansion == 1 else "bn3.weight"))
+
     def forward(self, features: Tensor) -> Tensor:
         total = self.residual(features)
         total += self.downsample(self.shortcut_blur(features))

@@ -14,15 +14,41 @@ from wcnn.spec import ModelSpec, Pooling
 
 
 class Stem(nn.Module):
-    """From N×3×H×W images to the free channels, followed by the Gabor channels if there are any."""
+    """From N×3×H×W images to the free channels, followed by the Gabor channels if there are any.
 
-    def __init__(self, free: Iterable[nn.Module], gabor: nn.Module | None) -> None:
+    With ``order``, output channel k is channel ``order[k]`` of those.
+    """
+
+    order: Tensor | None
+
+    def __init__(
+        self, free: Iterable[nn.Module], gabor: nn.Module | None, order: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.free = nn.Sequential(*free)
         self.gabor = gabor
+        self.register_buffer("order", order)
 
     def forward(self, images: Tensor) -> Tensor:
-        return run_stem(self.free, self.gabor, images)
+        features = run_stem(self.free, self.gabor, images)
+        return features if self.order is None else features.index_select(1, self.order)
+
+
+class TwinStem(Stem):
+    """A twin's first layer, to stand for a 7×7 convolution, batch norm, ReLU and max pool.
+
+    It maps normalised N×3×H×W images to N×64×⌈H/4⌉×⌈W/4⌉ features: 40 free channels, then 24 Gabor
+    channels. ``make_twin`` puts one into a trained network, and ``wcnn_export.fold`` prepares it
+    for deployment.
+
+    Example:
+        >>> wcnn.TwinStem()(torch.randn(2, 3, 64, 96)).shape
+        torch.Size([2, 64, 16, 24])
+    """
+
+    def __init__(self) -> None:
+        spec = ModelSpec("resnet18", "cwcnn")
+        super().__init__(free_layers(spec), gabor_channels(spec))
 
 
 def run_stem(free: Iterable[nn.Module], gabor: nn.Module | None, images: Tensor) -> Tensor:
@@ -30,7 +56,15 @@ def run_stem(free: Iterable[nn.Module], gabor: nn.Module | None, images: Tensor)
     envelopes = None if gabor is None else gabor(images)
     for layer in free:
         images = layer(images)
-    return images if envelopes is None else torch.cat([images, envelopes], dim=1)
+    return images if envelopes is None else _joined(images, envelopes)
+
+
+@torch.fx.wrap
+def _joined(free: Tensor, envelopes: Tensor) -> Tensor:
+    """Some networks pool without padding, and so have a row and a column fewer."""
+    if envelopes.shape[2:] != free.shape[2:]:
+        envelopes = envelopes[:, :, -free.shape[2] :, -free.shape[3] :]
+    return torch.cat([free, envelopes], dim=1)
 
 
 class FreeLayers(NamedTuple):

@@ -5,8 +5,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from wcnn.options import Size
 from wcnn.spec import ColourMix
 from wcnn.wavelets.packets import PacketSet
+
+
+@torch.fx.wrap  # so that torchvision's feature extractor can trace a twin
+def _filtered(
+    images: Tensor, colour: Tensor, vertical: Tensor, kernel: Tensor, stride: int, padding: Size
+) -> Tensor:
+    """``kernel`` is parts × channels × vertical filters × taps."""
+    if len(colour) == 1:
+        images = (images * colour[:, :, None, None]).sum(dim=1, keepdim=True)
+    else:
+        kernel = torch.einsum("kc,zkvt->zkcvt", colour, kernel).flatten(2, 3)
+    planes = images.shape[1]
+    padded, filters = F.pad(images, (0, 0, *padding)), vertical.repeat(planes, 1, 1, 1)
+    columns = F.conv2d(padded, filters, stride=(stride, 1), groups=planes)
+    return F.conv2d(F.pad(columns, padding), kernel.flatten(0, 1).unsqueeze(2), stride=(1, stride))
 
 
 class WaveletBlock(nn.Module):
@@ -60,23 +76,8 @@ class WaveletBlock(nn.Module):
         self.mix = nn.Parameter(torch.empty_like(self.mask).uniform_(-1, 1) * bound * self.mask)
 
     def forward(self, images: Tensor) -> Tensor:
-        # parts × channels × vertical filters × taps
         kernel = torch.einsum("kp,zpvt->zkvt", self.mix * self.mask, self.horizontal)
-        if len(self.colour) == 1:
-            planes = (images * self.colour[:, :, None, None]).sum(dim=1, keepdim=True)
-        else:
-            planes = images
-            kernel = torch.einsum("kc,zkvt->zkcvt", self.colour, kernel).flatten(2, 3)
-        count = planes.shape[1]
-        columns = F.conv2d(
-            F.pad(planes, (0, 0, *self.padding)),
-            self.vertical.repeat(count, 1, 1, 1),
-            stride=(self.stride, 1),
-            groups=count,
-        )
-        return F.conv2d(
-            F.pad(columns, self.padding), kernel.flatten(0, 1).unsqueeze(2), stride=(1, self.stride)
-        )
+        return _filtered(images, self.colour, self.vertical, kernel, self.stride, self.padding)
 
     def penalty(self) -> Tensor:
         """``Σ λ·(‖w‖₁/‖w‖∞ − 1)`` over channels: zero when each uses a single packet."""

@@ -7,8 +7,10 @@ import torch
 from torch import nn
 
 from wcnn.card import StemForm
+from wcnn.errors import BadArgumentError
 from wcnn.nn.blur import LearnedBlur
 from wcnn.nn.gabor import CMod, RMax
+from wcnn.options import checked
 from wcnn_export.folding.folded_gabor import FoldedGabor
 
 M = TypeVar("M", bound=nn.Module)
@@ -21,7 +23,22 @@ def inference_copy(model: M) -> M:
 
 @torch.random.fork_rng(devices=[])
 def fold(model: M, form: StemForm = "separable") -> M:
-    """A copy with the same outputs. The exporter goes on to fuse the batch norms."""
+    """A copy for inference, in which every twin's stem is a few fixed convolutions.
+
+    ``model`` is any module: a ``TwinStem``, or a detector that holds one. The copy has the same
+    outputs, is on the CPU in float32, and is ready for ``torch.onnx.export``.
+
+    Raises:
+        WcnnError: If ``form`` is neither ``"separable"`` nor ``"dense"``.
+
+    Example:
+        >>> stem, images = wcnn.TwinStem().eval(), torch.randn(2, 3, 64, 64)
+        >>> torch.allclose(fold(stem)(images), stem(images), atol=1e-4)
+        True
+    """
+    if not isinstance(model, nn.Module):
+        raise BadArgumentError("model", model, "must be a torch.nn.Module")
+    checked("form", form, StemForm)
     folded = inference_copy(model)
     for name, module in list(folded.named_modules()):
         if isinstance(module, CMod | RMax):

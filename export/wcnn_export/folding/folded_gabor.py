@@ -20,7 +20,7 @@ def _gain_and_offset(norm: nn.BatchNorm2d | BatchNorm0 | Bias) -> tuple[Real, Re
     if isinstance(norm, Bias):
         return np.ones_like(offset), offset
     if isinstance(norm, BatchNorm0):
-        return _array(norm.gain(norm.running_power)), offset
+        return _array(norm.gain()), offset
     assert norm.running_mean is not None
     assert norm.running_var is not None
     gain = _array(norm.weight) / np.sqrt(_array(norm.running_var) + norm.eps)
@@ -73,5 +73,7 @@ class FoldedGabor(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         response, *imaginary = self.filters(self.planes(images))
         if imaginary:
-            response = (response * response + imaginary[0] * imaginary[0]).sqrt()
+            # In single precision whatever the model's: squares overflow and vanish in half.
+            real, imag = response.float(), imaginary[0].float()
+            response = (real * real + imag * imag).sqrt().to(images.dtype)
         return self.pool(torch.relu(self.finish(response)))

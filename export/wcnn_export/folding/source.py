@@ -25,7 +25,7 @@ def sized_network(model: nn.Module, options: ExportOptions) -> Network:
     """A copy whose card has the size to export at."""
     card = unwrapped(model).card
     size = options.input_size or card.preprocessing.size
-    card.spec.check_input_size(size)
+    unwrapped(model).check_input_size(size)
     options.check(size)
     network = inference_copy(unwrapped(model))
     network.card = replace(card, preprocessing=replace(card.preprocessing, size=size))
@@ -68,7 +68,7 @@ def folded_graph(
     # A trunk may hardly react to its input, an untrained one above all: so check the stem too.
     error = relative_error(_outputs(folded.stem, images), _outputs(model.stem, images))
     require_close(error, "fp32", "the folded stem's outputs")
-    graph = to_graph(folded, size, card.spec.family.stem_name)
+    graph = to_graph(folded, size, folded.stem_name)
     return with_card(graph, replace(card, export=info)), Reference(images, logits)
 
 

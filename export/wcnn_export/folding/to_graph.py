@@ -28,7 +28,7 @@ class _WithStem(nn.Module):
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         seen: list[Tensor] = []
         with self._stem[0].register_forward_hook(lambda _, __, output: seen.append(output)):
-            return self.model(images), *seen
+            return self.model(images), *seen[:1]
 
 
 def to_graph(model: nn.Module, size: Size, stem_name: str) -> ModelProto:
@@ -47,7 +47,7 @@ def to_graph(model: nn.Module, size: Size, stem_name: str) -> ModelProto:
     assert program is not None
     graph = program.model.graph
     if len(graph.outputs) != 2:
-        raise WcnnError(f"the model has no stem {stem_name!r} that runs once; nothing was written")
+        raise WcnnError(f"the model has no stem {stem_name!r} that runs; nothing was written")
     graph.outputs[0].name, graph.outputs.pop().name = OUTPUT_NAME, STEM_OUTPUT
     if foreign := {node.op_type for node in graph if node.domain}:
         raise WcnnError(f"the graph needs operators outside the ONNX standard: {sorted(foreign)}")

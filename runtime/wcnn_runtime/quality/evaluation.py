@@ -24,7 +24,7 @@ from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.perturbations import perturbations_for, usual_max_shift
 from wcnn_runtime.quality.scene import Scene
 from wcnn_runtime.quality.scorecard import Scorecard, thumbnail
-from wcnn_runtime.quality.test_set import check_classes, read_test_images
+from wcnn_runtime.quality.test_set import check_classes, count_seen, read_test_images
 from wcnn_runtime.quality.views import Views, by_group
 from wcnn_runtime.results import DataSummary, Extent
 
@@ -53,6 +53,7 @@ class Evaluation:
         self._images = (
             images.balanced_sample(options.limit, options.seed) if options.limit else images
         )
+        self.seen = count_seen(self._images, classifiers)
         self._kinds = {classifier.preprocessing for classifier in classifiers}
         self._max_shift = options.max_shift or usual_max_shift(
             min(min(k.size) for k in self._kinds)
@@ -90,13 +91,14 @@ class Evaluation:
         return DataSummary(
             # Only the path's end, since result files get shared.
             folder=canonical("/".join(images.folder.resolve().parts[1:][-2:])),
-            split=split_name(images.folder),
+            split=None if options.test_share else split_name(images.folder),
             images=len(images) - skipped,
             available=self._available,
             skipped=skipped,
             seed=options.seed,
             max_shift_px=self._max_shift,
             quick=options.quick,
+            test_share=options.test_share,
             extents={p.name: Extent(p.largest, p.unit) for p in self._views.perturbations},
             seconds=seconds,
             engine_share=self._engine_seconds / seconds,

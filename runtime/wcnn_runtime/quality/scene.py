@@ -43,7 +43,9 @@ class Scene:
 
     def ten_crops(self) -> list[Pixels]:
         size = self.preprocessing.size
-        bottom, right = np.subtract(covering_size(self.image, self._with_margin), size).tolist()
+        bottom, right = np.subtract(
+            covering_size(self.image, self._with_margin, self.preprocessing), size
+        ).tolist()
         corners = (0, 0), (0, right), (bottom, 0), (bottom, right), None
         crops = [self._roomy(size, corner) for corner in corners]
         return crops + [crop[:, ::-1] for crop in crops]
@@ -52,7 +54,7 @@ class Scene:
     def _doubled(self) -> Image.Image:
         rows, cols = (side + self.max_shift for side in self.preprocessing.size)
         height, width = self._at_least_uncropped(rows, cols)
-        resized = covering_size(self.image, (2 * height, 2 * width))
+        resized = covering_size(self.image, (2 * height, 2 * width), self.preprocessing)
         return resized_window(self.image, self.preprocessing, resized, (2 * rows, 2 * cols))
 
     @cached_property
@@ -65,7 +67,7 @@ class Scene:
         return max(rows, height), max(cols, width)
 
     def _roomy(self, size: Size, corner: tuple[int, int] | None = None) -> Pixels:
-        resized = covering_size(self.image, self._with_margin)
+        resized = covering_size(self.image, self._with_margin, self.preprocessing)
         return np.asarray(resized_window(self.image, self.preprocessing, resized, size, corner))
 
     def _cut(self, pixels: Pixels, top: int, left: int) -> Pixels:

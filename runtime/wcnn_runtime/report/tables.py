@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from wcnn.card import Preprocessing
 from wcnn.data.transforms import uncropped_size
 from wcnn_runtime.cost.graph_counts import GraphCounts
 from wcnn_runtime.cost.paper_cost import PaperCost
@@ -72,7 +73,11 @@ def _median(time: Estimate | None) -> str | None:
 
 
 def _name(model: ModelResult) -> str:
-    return f"{model.name}\n(untrained)" if model.untrained else model.name
+    return (
+        model.name
+        + "\n(untrained)" * model.untrained
+        + "\n(saw these images)" * bool(model.seen_images)
+    )
 
 
 def main_table(results: Results) -> Table:
@@ -164,6 +169,14 @@ def _alone(model: ModelResult) -> Finding:
     return Finding("cannot tell", f"{headline}.", "A verdict needs a second model.")
 
 
+def _crop(kind: Preprocessing) -> str:
+    size, whole = ("{}×{}".format(*each) for each in (kind.size, uncropped_size(kind)))
+    if kind.whole_frame and size == whole:
+        return f"the whole frame at {size}"
+    how = "stretched to" if kind.whole_frame else "resized to cover"
+    return f"the central {size} of the image {how} {whole}"
+
+
 def conditions(results: Results) -> list[str]:
     """What the figures were measured on."""
     machine, data = results.machine, results.data
@@ -189,16 +202,19 @@ def conditions(results: Results) -> list[str]:
         lines.append(
             f"{data.images} images from {data.folder}"
             + (f" (the {data.split} split)" if data.split else "")
+            + (f" (the unseen {data.test_share:.0%})" if data.test_share else "")
             + (f", sampled from {data.available}" if sampled else "")
             + (f", {data.skipped} damaged ones skipped" if data.skipped else "")
             + f"; {'whole-pixel diagonal ' * data.quick}shifts up to {data.max_shift_px} px; "
             + f"{data.engine_share:.0%} of the time in the engines."
         )
         kinds = [model.preprocessing for model in results.models if model.preprocessing]
-        crops = dict.fromkeys(
-            "{}×{} from the picture resized to cover {}×{}".format(*k.size, *uncropped_size(k))
-            for k in kinds
-        )
-        lines.append(f"Accuracy is of one centre crop: {'; '.join(crops)}.")
+        crops = dict.fromkeys(map(_crop, kinds))
+        lines.append(f"Accuracy is of one view: {'; '.join(crops)}.")
+        lines += [
+            f"{model.name} trained on {model.seen_images} of them, so its figures are too good."
+            for model in results.models
+            if model.seen_images
+        ]
     scope = " They cover the choice of images, not the luck of training." if data else ""
     return [*lines, f"Brackets are 95% intervals.{scope}"]

@@ -9,7 +9,6 @@ import msgspec
 from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, brief
 from wcnn.io.reading import read_text
-from wcnn_convert.state_dicts import BACKBONES, SUPPORTED
 
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 
@@ -20,14 +19,14 @@ class _PretrainedConfig(msgspec.Struct):
     mean: tuple[float, float, float]
     std: tuple[float, float, float]
     crop_pct: float = 0.875
-    crop_mode: Literal["center"] = "center"
+    crop_mode: str = "center"
 
 
 class TimmConfig(msgspec.Struct):
     architecture: str
     pretrained_cfg: _PretrainedConfig
-    global_pool: str = "avg"
-    model_args: dict[str, Any] = {}
+    global_pool: str | None = None
+    model_args: dict[str, Any] | None = None
     label_names: list[str] | None = None
 
     def preprocessing(self) -> Preprocessing:
@@ -38,6 +37,7 @@ class TimmConfig(msgspec.Struct):
             interpolation=stored.interpolation,
             mean=stored.mean,
             std=stored.std,
+            whole_frame=stored.crop_mode == "squash",
         )
 
 
@@ -52,13 +52,8 @@ def read_config(path: Path, source: object) -> TimmConfig:
     except msgspec.DecodeError as error:
         raise WcnnError(
             f"{source}: its {CONFIG} is not one of timm's ({brief(error)}); "
-            f"{SUPPORTED}, from timm or as a state dict"
+            "give a model from timm, or a state dict"
         ) from error
-    # Some variants, such as resnetblur18, have a stock network's weights but compute otherwise.
-    if config.architecture not in BACKBONES:
-        raise WcnnError(f"{source}: is a {config.architecture}; {SUPPORTED}")
-    if config.model_args or config.global_pool != "avg":
-        raise WcnnError(f"{source}: its {CONFIG} alters the architecture; {SUPPORTED}")
     return config
 
 
@@ -68,8 +63,23 @@ def download(repository: str, name: str) -> Path:
     except Exception as error:  # the client's own errors, and those of its HTTP library
         raise WcnnError(
             f"{repository}: no such file here, and its {name} could not be fetched from the "
-            f"Hugging Face Hub ({brief(error, 160)}); check the name and the connection"
+            f"Hugging Face Hub ({brief(error, 160)}); check the name and the connection. "
+            f"Offline, fetch its {CONFIG} and {WEIGHTS} elsewhere, and give their folder in place "
+            "of the name, as in --pretrained FOLDER; or give a state dict file"
         ) from error
+
+
+def imagenet_repository(backbone: str) -> str:
+    """Where timm keeps a backbone's default weights."""
+    import timm
+
+    found = timm.is_model(backbone) and timm.models.get_pretrained_cfg(backbone).hf_hub_id
+    if not found:
+        raise WcnnError(
+            f"--pretrained: timm has no weights of {backbone} on the Hub; "
+            "give a state dict, as in --pretrained FILE"
+        )
+    return found
 
 
 def imagenet_classes() -> tuple[str, ...]:

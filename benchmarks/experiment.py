@@ -1,0 +1,78 @@
+"""Training, exporting and comparing models over several seeds. It goes on where it stopped."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import mean, stdev
+
+import wcnn
+from saved_results import measured_once
+from wcnn.spec import parse_name
+from wcnn_export import ExportOptions, export_model
+from wcnn_runtime import BenchOptions, Results, write_report
+from wcnn_runtime.cli.terminal import print_results
+from wcnn_runtime.results import Quality
+from wcnn_training import TrainOptions, train
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    entries: dict[str, TrainOptions]
+    """By label, the baseline first. Each trains in a folder of its own inside its ``out``."""
+    bench: BenchOptions
+
+    def run(self, seeds: Sequence[int]) -> None:
+        for options in self.entries.values():  # a misspelt name should not wait for hours
+            parse_name(options.model or "", blur_size=options.blur_size or 3)
+        out, runs = Path(next(iter(self.entries.values())).out), []
+        for seed in seeds:
+            paths = [_exported(label, options, seed) for label, options in self.entries.items()]
+            runs.append(measured_once(paths, self.bench, out / f"{self.name}-seed{seed}.json"))
+            print_results(runs[-1], details=True)
+        write_report(runs, out / f"{self.name}.html")
+        print_spread(runs)
+
+
+def _exported(label: str, options: TrainOptions, seed: int) -> Path:
+    run = Path(options.out) / f"{label}-seed{seed}"
+    resume = (run / "last.safetensors").exists()
+    checkpoint = train(replace(options, out=run, seed=seed, resume=resume))
+    path = run / f"{label}.onnx"
+    if not path.exists() or path.stat().st_mtime < checkpoint.stat().st_mtime:
+        export_model(wcnn.load(checkpoint), path, ExportOptions(form="separable"))
+    return path
+
+
+# From a model's quality and that of the baseline with the same seed.
+_COLUMNS: dict[str, tuple[str, Callable[[Quality, Quality], float]]] = {
+    "top-1 %": (".1f", lambda own, _: 100 * own.top1.value),
+    "change, points": ("+.1f", lambda own, base: 100 * (own.top1.value - base.top1.value)),
+    "flip rate %": (".2f", lambda own, _: 100 * own.flip_rate.value),
+    "change, %": ("+.1f", lambda own, base: 100 * (own.flip_rate.value / base.flip_rate.value - 1)),
+    "KL, nats": (".4f", lambda own, _: own.kl.value),
+    "change in KL, %": ("+.1f", lambda own, base: 100 * (own.kl.value / base.kl.value - 1)),
+}
+
+
+def print_spread(runs: Sequence[Results]) -> None:
+    """The mean and standard deviation over seeds. The very first model is the baseline."""
+    found = {
+        (model.name, model.training.seed): model.quality
+        for results in runs
+        for model in results.models
+        if model.quality and model.training
+    }
+    pairs: dict[str, list[tuple[Quality, Quality]]] = {}
+    for (name, seed), quality in found.items():
+        if (base := found.get((runs[0].models[0].name, seed))) and base.flip_rate.value:
+            pairs.setdefault(name, []).append((quality, base))
+    print(f"\n| model | seeds | {' | '.join(_COLUMNS)} |\n" + "|---" * (2 + len(_COLUMNS)) + "|")
+    for name, seeds in pairs.items():
+        cells = []
+        for form, figure in _COLUMNS.values():
+            values = [figure(*pair) for pair in seeds]
+            spread = f" ± {stdev(values):{form.lstrip('+')}}" if len(values) > 1 else ""
+            is_baseline = form.startswith("+") and all(own is base for own, base in seeds)
+            cells.append("" if is_baseline else f"{mean(values):{form}}{spread}")
+        print(f"| {name} | {len(seeds)} | {' | '.join(cells)} |")

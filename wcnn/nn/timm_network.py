@@ -1,0 +1,90 @@
+"""Any classifier from timm, and its twins."""
+
+from functools import cached_property
+from typing import Any
+
+import timm
+import torch
+from torch import Tensor, nn
+
+from wcnn.errors import BadValueError, WcnnError, brief, concerning
+from wcnn.nn.network import Network
+from wcnn.nn.stem import Stem
+from wcnn.nn.stock_stem import leading_layers, put_stem, stock_stem, twin_stem_like
+from wcnn.options import Size
+from wcnn.spec import ModelSpec
+
+
+def create_trunk(spec: ModelSpec, weights: dict[str, Tensor] | None = None) -> nn.Module:
+    """timm's stock network. It fits ``weights`` from other libraries, and for other sizes."""
+    # A name from a card must never be one that timm would fetch or open.
+    if spec.backbone not in timm.list_models():
+        raise BadValueError(f"there is no {spec.backbone!r} in timm {timm.__version__}; upgrade it")
+    more: dict[str, Any] = {"img_size": spec.image_size, "num_classes": spec.num_classes}
+    if weights is not None:
+        given = {"state_dict": weights, "num_classes": spec.num_classes, "custom_load": False}
+        more |= {"pretrained": True, "pretrained_cfg_overlay": given | {"label_offset": 0}}
+    return timm.create_model(spec.backbone, **more)
+
+
+def head_layers(backbone: str) -> list[str]:
+    names = timm.models.get_pretrained_cfg(backbone).classifier
+    return [names] if isinstance(names, str) else list(names)
+
+
+class TimmNetwork(Network):
+    def __init__(self, spec: ModelSpec, weights: dict[str, Tensor] | None = None) -> None:
+        super().__init__(spec)
+        try:
+            self.net = create_trunk(spec, weights)
+        except (AssertionError, TypeError) as error:
+            raise WcnnError(f"timm cannot build {spec.backbone} so ({brief(error)})") from error
+        if spec.stem != "cnn":
+            with concerning(spec.name):
+                layers = stock_stem(self.net, self._usual_size)
+            put_stem(self.net, layers, twin_stem_like(layers, spec))
+            self._stem_layers = list(layers)[:1]
+
+    @staticmethod
+    def has_one_size(backbone: str) -> bool:
+        return bool(timm.models.get_pretrained_cfg(backbone).fixed_input_size)
+
+    @property
+    def _usual_size(self) -> Size:
+        return (
+            self.spec.image_size
+            or timm.models.get_pretrained_cfg(self.spec.backbone).input_size[1:]
+        )
+
+    @cached_property
+    def _stem_layers(self) -> list[str]:
+        return list(leading_layers(self.net, self._usual_size))
+
+    @property
+    def stem_name(self) -> str:  # type: ignore[override]
+        return f"net.{self._stem_layers[-1]}".rstrip(".")
+
+    @property
+    def stem(self) -> nn.Module:  # type: ignore[override]
+        return Stem(map(self.net.get_submodule, self._stem_layers), None)
+
+    def head_names(self) -> list[str]:
+        layers = tuple(f"net.{name}." for name in head_layers(self.spec.backbone))
+        return [name for name, _ in self.named_parameters() if name.startswith(layers)]
+
+    def check_input_size(self, size: Size) -> None:
+        super().check_input_size(size)
+        was_training, like = self.training, next(self.parameters())
+        try:
+            with torch.no_grad():
+                self.eval()(like.new_zeros(1, 3, *size))
+        except (RuntimeError, AssertionError, ValueError) as error:
+            raise WcnnError(
+                f"{self.spec.name} does not take {size[0]}x{size[1]} pixels ({brief(error, 160)}); "
+                f"its usual size is {self._usual_size[0]}x{self._usual_size[1]}"
+            ) from error
+        finally:
+            self.train(was_training)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.net(images)
