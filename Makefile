@@ -15,8 +15,9 @@ demo: export WCNN_DEMO_DATA := $(value DATA)
 demo: install
 	$(BIN)/python examples/demo.py $(if $(value DATA),--data "$$WCNN_DEMO_DATA")
 
+# One thread each: torch on several slows tenfold beside other work.
 test: install
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -21,7 +21,7 @@ from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.sidecar import read_sidecar
 from wcnn_training.cli import train
 
-V1 = SAMPLES / "v1"
+V1, V2 = SAMPLES / "v1", SAMPLES / "v2"
 
 
 @pytest.fixture
@@ -31,8 +31,8 @@ def data(tmp_path):
     )
 
 
-def unpacked(name, folder):
-    (folder / name).write_bytes(lzma.decompress((V1 / f"{name}.xz").read_bytes()))
+def unpacked(name, folder, version=V1):
+    (folder / name).write_bytes(lzma.decompress((version / f"{name}.xz").read_bytes()))
     return folder / name
 
 
@@ -94,6 +94,21 @@ def test_training_state_and_metrics_v1(data, tmp_path):
     header, row = (V1 / "metrics.csv").read_text().splitlines()
     assert lines[:2] == [f"{header},val_mean_recall", f"{row.removesuffix(',1')},2,"]
     assert lines[2].startswith("2,0.001,")
+
+
+def test_card_training_state_and_metrics_v2(tmp_path):
+    """The sample's weights are zeros. It was stopped in its second epoch."""
+    card = wcnn.load(unpacked("last.safetensors", tmp_path, V2)).card
+    assert (card.format_version, card.preprocessing.whole_frame) == (2, True)
+    assert (card.training.test_share, len(card.seen.digests)) == (0.25, 4 * 8)
+    data = write_images(
+        tmp_path / "data", [f"{c}/{k}.png" for c in ("cat", "dog") for k in range(4)]
+    )
+    told = succeeds(train, "--data", data, "--out", tmp_path, "--resume").stderr
+    assert "Resuming after 1 epochs and 1 steps" in told
+    assert "2 kept unseen" in told
+    lines = (tmp_path / "metrics.csv").read_text().splitlines()
+    assert lines[:2] == (V2 / "metrics.csv").read_text().splitlines()
 
 
 def conversion_job(folder):

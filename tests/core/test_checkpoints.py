@@ -74,6 +74,14 @@ def test_a_changed_card_is_consistent_or_refused_by_name(field, value):
     assert message.startswith("the file: ")
 
 
+def test_a_card_has_the_oldest_version_that_is_read_rightly():
+    spec = parse_name("resnet18", 1)
+    for whole_frame, version in ((False, 1), (True, 2)):
+        kind = wcnn.Preprocessing(whole_frame=whole_frame)
+        card = wcnn.ModelCard(spec=spec, classes=["a"], preprocessing=kind)
+        assert json.loads(CARD.encode(card, "f"))["format_version"] == version
+
+
 def with_card(text):
     return safetensors.torch.save({"x": torch.zeros(1)}, text and {CARD_KEY: text})
 

@@ -116,6 +116,10 @@ def test_our_own_networks_stem_registers_its_parameters_and_its_twin_saves(tmp_p
         (torchvision.models.mobilenet_v3_small(), "starts with a 3×3 convolution of stride 2"),
         (nn.Sequential(nn.Conv2d(3, 64, 7, 2), nn.AvgPool2d(2)), "not with batch norm and a max"),
         (nn.Sequential(nn.Conv2d(1, 64, 7, 2, 3), nn.MaxPool2d(2)), "1 colour channel"),
+        (
+            nn.Sequential(nn.Conv2d(3, 64, 7, 2), timm.layers.GroupNormAct(64), nn.MaxPool2d(2)),
+            "not with",
+        ),
         (nn.Flatten(), "no convolution"),
         (wcnn.TwinStem(), "a twin already"),
         ("resnet18", "must be a torch.nn.Module"),

@@ -24,8 +24,8 @@ def leading_layers(model: nn.Module, size: Size = (224, 224)) -> dict[str, nn.Mo
     """By name, the first convolution, and the norm, activation and max pool that run after it."""
     called: dict[str, nn.Module] = {}
     names = {layer: name for name, layer in model.named_modules()}
-    inner = {part for n in names if isinstance(n, nn.BatchNorm2d) for part in n.children()}
-    leaves = [n for n in names if isinstance(n, nn.BatchNorm2d) or not list(n.children())]
+    inner = {part for n in names if _is_norm(n) for part in n.children()}
+    leaves = [n for n in names if _is_norm(n) or not list(n.children())]
 
     def note(layer: nn.Module, _inputs: object) -> None:
         if called or isinstance(layer, nn.Conv2d):
@@ -47,6 +47,11 @@ def leading_layers(model: nn.Module, size: Size = (224, 224)) -> dict[str, nn.Mo
                 raise BadValueError(f"it does not take N×3×H×W images ({brief(error)})") from error
     first, *rest = called.items() or [("", model)]
     return dict([first, *takewhile(lambda item: _keeps_channels(item[1]), rest)])
+
+
+def _is_norm(layer: nn.Module) -> bool:
+    """timm's norms hold their activation, and count as one layer with it."""
+    return "Norm" in type(layer).__name__ and isinstance(getattr(layer, "weight", None), Tensor)
 
 
 def _keeps_channels(layer: nn.Module) -> bool:
