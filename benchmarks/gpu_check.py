@@ -46,7 +46,7 @@ def _run(command: list[str]) -> tuple[int, str]:
 @click.command(cls=Command, help=__doc__)
 @click.option("--out", type=click.Path(path_type=Path), default="gpu-check.txt", show_default=True)
 def gpu_check(out: Path) -> None:
-    check_output(out)
+    check_output(out, replaces=("text",))
     require_gpu("The GPU check", "run it on another machine")
     report, failed = "wcnn GPU check, format version 1\n", 0
     with tempfile.TemporaryDirectory() as scratch:

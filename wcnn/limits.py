@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before memory is allocated for it."""
+"""Sizes past which input is refused before memory is taken for it, and the cores at hand."""
 
 from wcnn.errors import BadValueError
 
@@ -9,6 +9,13 @@ MAX_BATCH_PIXELS = 2**29
 MAX_CLASSES = 200_000
 MAX_CARD_BYTES = 16 * 2**20
 MAX_TEXT_BYTES = 512 * 2**20
+
+
+def available_cores() -> int:
+    """Those that this process may use, which in a container are fewer than the machine's."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 def check_input_size(size: tuple[int, int]) -> None:

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from wcnn.card import ModelCard
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, warn
 from wcnn.io.writing import atomic_path, check_output
 from wcnn.options import StrPath, checked
 from wcnn.progress import log
@@ -26,6 +26,11 @@ class Destination:
             raise WcnnError("give --out FILE, --triton DIR or both")
         for path in self._paths:
             check_output(path, replaces=("onnx", "tensorrt"))
+            is_onnx = options.engine == "onnx"
+            if path.suffix.lower() in ((".engine", ".plan", ".trt") if is_onnx else (".onnx",)):
+                warn(f"Warning: {path} is named like another kind than --engine {options.engine}.")
+            if not is_onnx:
+                check_output(sidecar_path(path), replaces=("engine card",))
 
     def write(self, artifact: Artifact) -> None:
         for path in self._paths:

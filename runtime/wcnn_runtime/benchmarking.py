@@ -4,23 +4,19 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
-
-import onnx
+from tempfile import TemporaryDirectory
 
 from wcnn.data.folders import canonical
-from wcnn.io.file_kinds import file_kind
-from wcnn.io.reading import sha256_of
+from wcnn.io.reading import require_file
 from wcnn.options import StrPath, checked, one_or_many
-from wcnn_runtime.cost.graph_counts import GraphCounts, count_graph
 from wcnn_runtime.cost.machine import describe_machine
 from wcnn_runtime.cost.paper_cost import paper_cost
 from wcnn_runtime.cost.speeds import measure_speeds
 from wcnn_runtime.engines.opening import open_with
-from wcnn_runtime.engines.protocol import EngineInfo
-from wcnn_runtime.engines.sidecar import read_sidecar
 from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.evaluation import Evaluation
 from wcnn_runtime.results import ModelResult, Results
+from wcnn_runtime.snapshot import take_snapshot, version_of
 
 
 def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None = None) -> Results:
@@ -39,13 +35,18 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
     paths = [Path(model) for model in one_or_many("models", models, StrPath)]
     names = display_names(paths)
     with ExitStack() as stack:
-        engines = [stack.enter_context(open_with(p, options, max(options.batches))) for p in paths]
+        engines, snapshots = [], []
+        for path in paths:
+            opened = version_of(require_file(path))
+            engines.append(stack.enter_context(open_with(path, options, max(options.batches))))
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="wcnn-bench-")))
+            snapshots.append(take_snapshot(engines[-1].info, opened, folder))
         infos = [engine.info for engine in engines]
         options.check_models(infos)
         # Mistakes in the data should show before the timing, and failures in the timing
         # before a long evaluation.
         evaluation = Evaluation(engines, options) if options.data is not None else None
-        speeds = measure_speeds(engines, options)
+        speeds = measure_speeds(engines, [each.path for each in snapshots], options)
         summary = evaluation.run() if evaluation else None
 
     scorecards = evaluation.scorecards if evaluation else []
@@ -57,7 +58,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
         results.append(
             ModelResult(
                 name=name,
-                sha256=sha256_of(info.path),
+                sha256=snapshots[index].sha256,
                 provider=info.provider,
                 input_size=info.input_size,
                 batch_range=info.batch_range,
@@ -68,7 +69,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
                 conversion=card.conversion if card else None,
                 training=card.training if card else None,
                 export=card.export if card else None,
-                counts=_counts(info),
+                counts=snapshots[index].counts,
                 paper_cost=paper_cost(card.spec) if card else None,
                 speeds=speeds[index],
                 quality=scores.quality() if scores else None,
@@ -93,10 +94,3 @@ def display_names(paths: Sequence[Path]) -> list[str]:
         choices.append([Path(*path.parts[-depth:]).as_posix() for path in paths])
     choices.append([f"{path.stem} ({number})" for number, path in enumerate(paths, 1)])
     return [canonical(n) for n in next(c for c in choices if len(set(c)) == len(paths))]
-
-
-def _counts(info: EngineInfo) -> GraphCounts | None:
-    if file_kind(info.path) != "onnx":
-        return read_sidecar(info.path).counts
-    model = onnx.load(info.path, format="protobuf", load_external_data=False)
-    return count_graph(model, info.input_size)

@@ -32,6 +32,18 @@ def from_replicates(values: Doubles) -> Estimate:
     return Estimate(float(values[0]), float(min(low, values[0])), float(max(high, values[0])))
 
 
+def reaching_zero(estimate: Estimate) -> Estimate:
+    return Estimate(estimate.value, min(estimate.low, 0.0), max(estimate.high, 0.0))
+
+
+def images_to_settle(difference: Estimate, images: int) -> int | None:
+    """About how many would show a difference of this size four times in five."""
+    if not difference.value:
+        return None
+    ratio = (difference.high - difference.low) / 2 / abs(difference.value)
+    return int(float(f"{2 * images * max(1, ratio**2):.1g}"))
+
+
 def median(samples: ArrayLike) -> Estimate:
     """The median of independent samples, with a bootstrap interval."""
     values = np.asarray(samples, dtype=np.float64)

@@ -76,6 +76,7 @@ class BenchOptions(EngineOptions, ImageOptions):
         None, "Class folders, or a root with test/ or val/. Adds accuracy and steadiness.", "DIR"
     )
     label_file: StrPath | None = option(None, "Paths and classes for a flat folder.", "FILE")
+    label_column: str | None = option(None, "Its column of classes, by title or from 1.", "COLUMN")
     test_share: float | None = option(
         None, "Score only the part that wcnn-train --test-share kept unseen.", "F", gt=0, le=0.9
     )

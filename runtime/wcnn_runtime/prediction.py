@@ -1,17 +1,20 @@
-"""The likeliest classes of image files."""
+"""The likeliest classes of images."""
 
-from collections.abc import Iterator, Sequence
+import os
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from wcnn.data.folders import canonical, walk_images
-from wcnn.data.images import load_image
+from wcnn.data.folders import canonical, natural_key, walk_images
+from wcnn.data.images import ImageSource, decode_image, name_of
 from wcnn.data.transforms import centre_crop
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.io.versioned import Format
-from wcnn.options import Colour, StrPath, one_or_many
+from wcnn.options import Colour, StrPath
 from wcnn.progress import progress
 from wcnn_runtime.classifier import as_classifier
 from wcnn_runtime.engines.protocol import Engine
@@ -57,7 +60,7 @@ PREDICTIONS = Format("wcnn-predictions", 1, Predictions)
 
 def predict(
     engine: Engine,
-    images: StrPath | Sequence[StrPath],
+    images: ImageSource | Iterable[ImageSource],
     *,
     top: int = PredictOptions.top,
     skip_bad: bool = False,
@@ -66,9 +69,11 @@ def predict(
     labels: StrPath | None = None,
     crop_fraction: float = PredictOptions.crop_fraction,
 ) -> Predictions:
-    """Classify one image file or several, and the images below any folders among them.
+    """Classify one image or several.
 
     Args:
+        images: Whatever ``wcnn.load_image`` takes, an N×H×W×3 array, or folders, whose images go in
+            natural order. One without a name is called ``<image 0>``, by its position.
         top: How many classes to give for each image.
         skip_bad: Warn of a damaged image and list it in ``skipped``, instead of raising.
         mean, std, labels, crop_fraction: For a model that has no card, as ``wcnn-predict`` takes
@@ -90,21 +95,21 @@ def predict(
     if engine.info.card and engine.info.card.untrained:
         warn(f"Warning: {engine.info.path} has random weights, so its answers mean nothing.")
     classifier = as_classifier(engine, options)
-    files = [f for path in one_or_many("images", images, StrPath) for f in _expand(Path(path))]
+    files = list(_named(images))
     per_batch = max(1, _BATCH_PIXELS // int(np.prod(engine.info.input_size)))
     predictions, skipped = [], []
     with progress("Predicting", len(files)) as advance:
         for start in range(0, len(files), per_batch):
             names, crops = [], []
-            for file in files[start : start + per_batch]:
+            for name, source in files[start : start + per_batch]:
                 try:
-                    crops.append(centre_crop(load_image(file), classifier.preprocessing))
-                    names.append(canonical(str(file)))
+                    crops.append(centre_crop(decode_image(source, name), classifier.preprocessing))
+                    names.append(canonical(name))
                 except BadImageError as error:
                     if not options.skip_bad:
                         raise
                     warn(f"Skipped {error}")
-                    skipped.append(canonical(str(file)))
+                    skipped.append(canonical(name))
                 advance(1)
             if not crops:
                 continue
@@ -124,11 +129,22 @@ def predict(
     )
 
 
-def _expand(path: Path) -> Iterator[Path]:
-    if not path.is_dir():
-        yield path
-        return
-    files = list(walk_images(path))
-    if not files:
-        raise WcnnError(f"{path}: holds no images")
-    yield from (path / file for file in files)
+def _named(images: Any) -> Iterator[tuple[str, ImageSource]]:
+    is_one = isinstance(images, str | bytes | bytearray | memoryview) or hasattr(images, "read")
+    is_one |= not isinstance(images, Iterable) or getattr(images, "ndim", 4) < 4
+    sources = [images] if is_one else list(images)
+    if not sources:
+        raise WcnnError("images: give at least one")
+    for position, source in enumerate(sources):
+        if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
+            yield name_of(source) or f"<image {position}>", source
+            continue
+        files = sorted(walk_images(Path(source)), key=_natural_order)
+        if not files:
+            raise WcnnError(f"{source}: holds no images")
+        yield from ((str(path), path) for path in (Path(source, file) for file in files))
+
+
+def _natural_order(file: str) -> list[list[tuple[int, int, str]]]:
+    """frame2 before frame10."""
+    return [list(map(natural_key, re.split("([0-9]+)", part))) for part in file.lower().split("/")]

@@ -8,7 +8,7 @@ from wcnn.card import ConversionInfo, ExportInfo, Preprocessing, TrainingInfo
 from wcnn.errors import BadValueError
 from wcnn.io.reading import read_text
 from wcnn.io.versioned import Format
-from wcnn.io.writing import write_atomic
+from wcnn.io.writing import check_output, write_atomic
 from wcnn.options import StrPath, checked
 from wcnn.spec import ModelSpec
 from wcnn_runtime.cost.graph_counts import GraphCounts
@@ -62,6 +62,19 @@ class UnsteadyImage(msgspec.Struct, frozen=True, kw_only=True):
     thumbnail_jpeg: bytes
 
 
+class ClassResult(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    images: int
+    recall: Estimate
+    flip_rate: Estimate
+
+
+class Confusion(msgspec.Struct, frozen=True):
+    label: str
+    answer: str
+    images: int
+
+
 class Quality(msgspec.Struct, frozen=True, kw_only=True):
     top1: Estimate
     top5: Estimate
@@ -75,6 +88,15 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     kl_curves: dict[str, list[Estimate]]
     """For each perturbation, at equal steps from none of it to its extent."""
     least_steady: list[UnsteadyImage]
+    flip_curves: dict[str, list[Estimate]] = {}
+    """As ``kl_curves``: the share of images whose class is not that of the unchanged view."""
+    mean_recall: Estimate | None = None
+    classes: list[ClassResult] = []
+    confusions: list[Confusion] = []
+    """The most frequent first."""
+
+    def worst_classes(self) -> list[ClassResult]:
+        return sorted(self.classes, key=lambda each: (each.recall.value, -each.images))
 
 
 class Comparison(msgspec.Struct, frozen=True, kw_only=True):
@@ -127,6 +149,8 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     max_shift_px: int
     quick: bool = False
     """Whole-pixel diagonal shifts only, where the paper has half pixels in three directions."""
+    rebalanced: bool = False
+    """Whether the sample's classes are more even than those of the folder."""
     test_share: float | None = None
     extents: dict[str, Extent] = {}
     seconds: float
@@ -172,11 +196,13 @@ def save_results(results: Results, path: StrPath) -> None:
     """Write results as JSON, atomically.
 
     Raises:
-        WcnnError: If ``load_results`` would refuse the file, or it cannot be written.
+        WcnnError: If ``load_results`` would refuse the file, or it cannot be written, or it
+            would replace another kind of file.
 
     Example:
         >>> save_results(load_results("results.json"), "copy.json")
     """
+    check_output(path, replaces=("results",))
     write_atomic(
         path, RESULTS.encode(checked("results", results, Results), path, indent=1).encode()
     )

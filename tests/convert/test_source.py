@@ -1,7 +1,10 @@
 import json
 import os
+import shutil
+from argparse import Namespace
 
 import huggingface_hub
+import numpy as np
 import pytest
 import safetensors.torch
 import timm
@@ -9,9 +12,10 @@ import torch
 import torchvision
 
 import wcnn
-from tests.support import fails, relative_error, scrambled, succeeds
+from tests.support import fails, relative_error, scrambled, shared, succeeds
 from wcnn_convert.cli import convert
 
+LEFTOVERS = ("total_ops", "layer1.total_params", "n_averaged", "criterion.weight")
 HUB_NAME = "timm/resnet18.a1_in1k"
 CONFIG = {
     "architecture": "resnet18",
@@ -47,12 +51,57 @@ def assert_same_logits(ours, theirs):
         assert relative_error(ours(images), theirs.eval()(images)) < 1e-4
 
 
-def test_a_hub_model_is_imported_unchanged(tmp_path):
+def require_hub(name):
     try:
-        huggingface_hub.hf_hub_download(HUB_NAME, "model.safetensors")
+        huggingface_hub.hf_hub_download(name, "model.safetensors")
     except huggingface_hub.errors.LocalEntryNotFoundError:  # offline, and not in the cache
         assert not os.environ.get("CI"), "CI must reach the Hugging Face Hub"
         pytest.skip("the Hugging Face Hub cannot be reached")
+
+
+def test_a_resnet_of_transformers_knows_its_photos(tmp_path):
+    require_hub("microsoft/resnet-50")
+    model = imported("microsoft/resnet-50", tmp_path)
+    card = model.card
+    assert card.preprocessing == wcnn.Preprocessing(crop_fraction=0.875, interpolation="bicubic")
+    assert card.classes[0] == "n01440764 tench, Tinca tinca"
+    photos = sorted(shared("data/photos").glob("*/*"))[:4]
+    images = [wcnn.preprocess(wcnn.load_image(photo), card.preprocessing) for photo in photos]
+    with torch.no_grad():
+        assert model(torch.tensor(np.stack(images))).argmax(dim=1).tolist() == [0, 1, 2, 3]
+
+
+def test_averaged_weights_come_first_and_a_flag_takes_others(weights, tmp_path):
+    averaged = weights | {"fc.bias": torch.ones(3)}
+    torch.save({"state_dict": weights, "state_dict_ema": averaged}, file := tmp_path / "net.pth")
+    told = succeeds(convert, file, "--minutes", 0, "--out", tmp_path / "first").stderr
+    assert "--weights-key state_dict has others" in told
+    assert wcnn.load(tmp_path / "first/model.safetensors").fc.bias.tolist() == [1, 1, 1]
+    refused(
+        file, tmp_path, "--weights-key", "net", saying="it has ['state_dict', 'state_dict_ema']"
+    )
+    plain = imported(file, tmp_path, "--weights-key", "state_dict")
+    assert torch.equal(plain.fc.bias, weights["fc.bias"])
+
+
+def test_many_numbered_classes_warn_of_image_folders_order(tmp_path):
+    torch.save(wcnn.create_model("resnet18", 11).state_dict(), tmp_path / "net.pth")
+    told = succeeds(convert, tmp_path / "net.pth", "--minutes", 0, "--out", tmp_path).stderr
+    assert "0, 1, 10" in told
+
+
+def test_a_call_beside_the_weights_is_not_made(weights, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return shutil.copy, (__file__, str(tmp_path / "sprung"))
+
+    torch.save({"state_dict": weights, "args": Trap()}, tmp_path / "net.pth")
+    assert imported(tmp_path / "net.pth", tmp_path).spec.name == "resnet18"
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_hub_model_is_imported_unchanged(tmp_path):
+    require_hub(HUB_NAME)
     model = imported(HUB_NAME, tmp_path)
     assert_same_logits(model, timm.create_model(f"hf-hub:{HUB_NAME}", pretrained=True))
     card = model.card
@@ -82,9 +131,24 @@ def test_a_torchvision_file_is_imported_unchanged(backbone, tmp_path):
         lambda w, p: torch.save({"model": {f"module.{k}": v for k, v in w.items()}, "epoch": 3}, p),
         lambda w, p: torch.save({"state_dict": {f"net._orig_mod.{k}": v for k, v in w.items()}}, p),
         lambda w, p: torch.save({k.replace("fc.", "fc.1."): v for k, v in w.items()}, p),
+        lambda w, p: torch.save({k.replace("fc.", "fc.0."): v for k, v in w.items()}, p),
+        lambda w, p: torch.save({"model": w, "args": Namespace(x=p), "best": np.float64(1)}, p),
+        lambda w, p: torch.save({"my weights": w, "losses": np.ones(3)}, p),
+        lambda w, p: torch.save(w | dict.fromkeys(LEFTOVERS, torch.ones(1)), p),
         lambda w, p: torch.save({k: v.double() for k, v in w.items() if "tracked" not in k}, p),
     ],
-    ids=["safetensors", "legacy", "parallel", "compiled", "dropout", "double"],
+    ids=[
+        "safetensors",
+        "legacy",
+        "parallel",
+        "compiled",
+        "dropout",
+        "sequential",
+        "settings",
+        "own key",
+        "leftovers",
+        "double",
+    ],
 )
 def test_state_dicts_as_people_save_them(save, weights, tmp_path):
     save(weights, tmp_path / "my net.pt")

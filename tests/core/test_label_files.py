@@ -22,10 +22,10 @@ FILES = ("a.JPEG", "my photo (1).jpg", "sub/é.png")
 LABELS = ("cat", "sea lion", "émeu")
 
 
-def parse(folder, content, files=FILES):
+def parse(folder, content, files=FILES, column=None):
     path = folder / "labels.txt"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_label_file(path, Path("val"), files)
+    return read_label_file(path, Path("val"), files, column)
 
 
 @given(
@@ -75,6 +75,10 @@ def test_any_content_is_read_or_refused(tmp_path_factory, content):
     [
         ("val/a.JPEG,x\nC:\\data\\val\\b.JPEG,y", ("x", "y")),
         (",file,label\n0,a.JPEG,x\n1,b.JPEG,y", ("x", "y")),
+        ("a.JPEG\tx\t0\t3\t20\t31\nb.JPEG\ty\t1\t1\t9\t9", ("x", "y")),
+        ("filename, x, y, z\na.JPEG, 1, 0, 0\nb.JPEG, 0.0, 1.0, 0.0", ("x", "y")),
+        ("file label split\na.JPEG x train\nb.JPEG y test", ("x", "y")),
+        ("a.JPEG,0.5\nb.JPEG,1.0", ("0.5", "1.0")),
         ("a.JPEG,x,,\nb.JPEG,y,,", ("x", "y")),
         ("a.JPEG,3.0\nb.JPEG,07", ("3", "07")),
         (
@@ -96,12 +100,31 @@ def test_other_layouts(tmp_path, text, expected):
         ("a.JPEG,x\nb.JPEG,y\na.JPEG,z", "line 3: 'a.JPEG' already has the class 'x'"),
         ("a.JPEG,x,1\nb.JPEG,y,2", "cannot tell which"),
         ("test/a.JPEG,x\ntest/b.JPEG,y", "of another split than val"),
+        ("file,x,y\na.JPEG,1,1\nb.JPEG,0,1", r"line 2: 'a.JPEG' has the classes \['x', 'y'"),
+        ("file,x,y\na.JPEG,1,0\nb.JPEG,0,0", "line 3: 'b.JPEG' has no class"),
+        ("file kind split\na.JPEG x train\nb.JPEG y test", "give --label-column"),
+        ("file,label\na.JPEG,x,y\nb.JPEG,y", "line 2: cannot tell which"),
         ("490\n361", "no line names an image"),
     ],
 )
 def test_faults_name_the_line(tmp_path, text, words):
     with pytest.raises(WcnnError, match=words):
         parse(tmp_path, text, ("a.JPEG", "b.JPEG"))
+
+
+def test_a_note_never_stands_in_for_a_blank_class(tmp_path):
+    files = [f"{k}.jpg" for k in range(4)]
+    with pytest.raises(WcnnError, match=r"line 4: '2\.jpg' has no class"):
+        parse(tmp_path, "file,kind,note\n0.jpg,a,\n1.jpg,b,\n2.jpg,,blurry\n3.jpg,a,", files)
+
+
+@pytest.mark.parametrize("separator", ", ")
+@pytest.mark.parametrize("column", ["Breed", "3"])
+def test_the_column_can_be_named(tmp_path, column, separator):
+    text = "file,label,breed\n0.jpg,dog,pug".replace(",", separator)
+    assert parse(tmp_path, text, ["0.jpg"], column) == ("pug",)
+    with pytest.raises(WcnnError, match="--label-column age is none of"):
+        parse(tmp_path, text, ["0.jpg"], "age")
 
 
 def test_numbers_are_positions_from_zero():

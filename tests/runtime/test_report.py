@@ -64,7 +64,7 @@ def test_in_a_browser(report, width):
         assert f"steady is steadier than {MODEL_NAME}; it is more accurate." in verdict.inner_text()
         assert verdict.bounding_box()["y"] < page.locator("table").first.bounding_box()["y"]
         assert all(name in page.inner_text("body") for name in CLASSES)
-        assert page.locator(".charts img").count() == 2 * 5
+        assert page.locator(".charts img").count() == 2 * 8
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         browser.close()

@@ -10,6 +10,7 @@ from wcnn_convert.options import ConvertOptions
 from wcnn_training.pretrained.source import IMAGENET_CLASSES, load_source
 
 _BACKBONES = ("resnet18", "resnet34", "resnet50")
+_DIGITS = 10
 
 
 def load_resnet(options: ConvertOptions) -> Network:
@@ -23,7 +24,7 @@ def load_resnet(options: ConvertOptions) -> Network:
                 f"{source}: is a {name}; wcnn-convert takes the standard ResNet-18, 34 and 50"
             )
 
-    model, has_preprocessing, has_classes = load_source(source, accept=accept)
+    model, has_preprocessing, has_classes = load_source(source, None, options.weights_key, accept)
     given = {name: getattr(options, name) for name in ("crop_fraction", "mean", "std")}
     given["size"] = options.input_size
     classes = read_class_names(options.labels) if options.labels else model.card.classes
@@ -35,6 +36,11 @@ def load_resnet(options: ConvertOptions) -> Network:
         is_imagenet = len(classes) == IMAGENET_CLASSES
         names = "ImageNet's WordNet ids" if is_imagenet else f"the numbers 0 to {len(classes) - 1}"
         warn(f"The source stores no class names. Taking {names}; --labels gives others.")
+        if len(classes) > _DIGITS and not is_imagenet:
+            warn(
+                "Warning: if it was trained on numbered folders through ImageFolder, its outputs "
+                "are in the order 0, 1, 10, 11, …, 2; list them so in --labels."
+            )
     if not has_preprocessing:
         warn(
             f"{source} does not store its preprocessing. Taking {chosen.size[0]}x{chosen.size[1]} "

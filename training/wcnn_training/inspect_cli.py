@@ -19,7 +19,7 @@ def inspect(checkpoint: Path, out: Path | None) -> None:
     """Draw the first layer's kernels and their spectra, and show the feature mix's sparsity."""
     model = wcnn.load(checkpoint)
     out = out or checkpoint.with_suffix(".png")
-    check_output(out, checkpoint, replaces=("image",))
+    check_output(out, checkpoint, replaces=("plot",))
 
     from wcnn_training import first_layer
 

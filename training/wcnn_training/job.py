@@ -48,8 +48,7 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
     else:
         folder.check_unused()
         checkpoint, start = None, find_start(options)
-    label_file = None if options.label_file is None else Path(options.label_file)
-    splits = read_splits(Path(options.data), label_file, world)
+    splits = read_splits(Path(options.data), options.label_file, options.label_column, world)
     typical = typical_size(splits.train)
     if checkpoint is None:
         card, state = _new_run(options, start, splits, typical)
@@ -67,7 +66,7 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
     parts = splits.held_out(recipe.held_out, settings.test_share)
     # After the hold-out, so that a damaged image moves no other between the parts.
     found = sum(map(len, parts))
-    if options.skip_bad:
+    if options.skip_bad or state.skipped_images:
         parts = readable(parts[0], world), readable(parts[1], world)
     if (skipped := found - sum(map(len, parts))) != state.skipped_images:
         # The epoch in hand was shuffled from another list, so it starts again.

@@ -41,7 +41,7 @@ def announce(job: Job, world: World) -> None:
     elif most >= _UNEVEN_CLASSES * fewest:
         warn(f"Note: {rarest} has {fewest} images, another class {most}; --balance evens that out.")
     if val.labels_are_positions(classes):
-        warn(f"{val.label_file} gives classes as numbers: read as positions from 0.")
+        warn(f"{val.origin} gives classes as numbers: read as positions from 0.")
     if job.checkpoint is not None:
         log.info(f"Resuming after {len(state.history)} epochs and {state.progress.steps} steps.")
 

@@ -24,6 +24,7 @@ class RunOptions(Options):
 
     out: StrPath = option(REQUIRED, "The run's folder.", "RUN")
     seed: int | None = option(None, "Default: 0.", ge=0, le=MAX_SEED)
+    weights_key: str | None = option(None, "Which weights, of several in a .pth file.", "KEY")
     skip_bad: bool = option(False, "Leave out damaged images instead of stopping.")
     device: Device = option("auto")
     workers: int | None = option(
@@ -91,4 +92,5 @@ class TrainOptions(RunOptions):
         "FILE",
     )
     tensorboard: bool = option(False, "Also log each epoch to RUN/tensorboard.")
+    label_column: str | None = option(None, "Its column of classes, by title or from 1.", "COLUMN")
     save_every: float = option(600.0, "Also save inside long epochs.", "SECONDS", ge=0)

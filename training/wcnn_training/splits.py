@@ -9,6 +9,7 @@ from wcnn.data.folders import canonical, loose_images
 from wcnn.data.images import load_image
 from wcnn.data.seen import split_off_test
 from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.options import StrPath
 from wcnn.progress import progress
 from wcnn_training.distributed import World
 
@@ -50,7 +51,7 @@ class Splits:
         return train.subset(set(range(len(train))) - chosen), train.subset(chosen)
 
 
-def read_splits(data: Path, label_file: Path | None, world: World) -> Splits:
+def read_splits(data: Path, label_file: StrPath | None, column: str | None, world: World) -> Splits:
     """``data`` is a root with ``train/``, or a folder of class folders. ``test/`` is never read."""
     folders = find_splits(data)
     if "train" not in folders:
@@ -64,8 +65,8 @@ def read_splits(data: Path, label_file: Path | None, world: World) -> Splits:
             f"{folders['train']}: needs class folders, since --label-file describes val/ alone; "
             "or name this folder in --data, to validate on a part of it"
         )
-    train = read_labelled_images(folders["train"], None if has_val else label_file)
-    val = read_labelled_images(folders["val"], label_file) if has_val else None
+    train = read_labelled_images(folders["train"], *(() if has_val else (label_file, column)))
+    val = read_labelled_images(folders["val"], label_file, column) if has_val else None
     if world.is_main and split_name(folders["train"]) in ("val", "test"):
         warn(f"Warning: training on {folders['train']}, whose name says it is for evaluation.")
 

@@ -65,7 +65,8 @@ def find_start(options: TrainOptions) -> Start:
     if source is None:
         return Start(_spec(options, name, None))
     asked = _spec(options, name, None) if name else None  # a misspelt name needs no download
-    donor, has_preprocessing, has_classes = load_source(source, asked.backbone if asked else None)
+    backbone = asked.backbone if asked else None
+    donor, has_preprocessing, has_classes = load_source(source, backbone, options.weights_key)
     if not has_preprocessing:
         warn(f"{source} does not store its preprocessing. Taking ImageNet's mean and std.")
     if not has_classes and donor.spec.num_classes != IMAGENET_CLASSES:

@@ -1,7 +1,9 @@
 """A command's messages: the library's log, its warnings, and errors without tracebacks."""
 
+import io
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +23,8 @@ class Command(click.Command):
     """A command that reports what the user can mend as a short message and exit status 1."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a name's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with _library_messages_shown():
                 return super().invoke(ctx)

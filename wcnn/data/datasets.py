@@ -1,14 +1,16 @@
 """Labelled images on disk: class folders, or a flat folder with a label file."""
 
-from collections import Counter
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from wcnn.data.class_names import other_spellings
 from wcnn.data.folders import (
     canonical,
     loose_images,
@@ -20,6 +22,7 @@ from wcnn.data.folders import (
 )
 from wcnn.data.label_files import read_label_file
 from wcnn.errors import WcnnError
+from wcnn.options import StrPath
 
 Indices = NDArray[np.int64]
 
@@ -47,13 +50,15 @@ class LabelledImages:
         files, labels = (tuple(column[i] for i in chosen) for column in (self.files, self.labels))
         return replace(self, files=files, labels=labels)
 
+    @property
+    def origin(self) -> Path:
+        """What gives the labels."""
+        return self.label_file or self.folder
+
     def labels_are_positions(self, classes: Sequence[str]) -> bool:
-        """Whether a label file gives each class by its position, from 0, and not by name."""
-        return (
-            self.label_file is not None
-            and all(map(_is_number, set(self.labels)))
-            and not any(map(_is_number, classes))
-        )
+        """Whether each class is given by its position, from 0. A name always matches first."""
+        known = _spellings(classes)
+        return all(map(_is_number, set(self.labels))) and not any(map(_value, known))
 
     def targets(self, classes: Sequence[str], model: str) -> Indices:
         """Each image's position in a model's ``classes``: matched by name, never by order."""
@@ -61,24 +66,24 @@ class LabelledImages:
         if self.labels_are_positions(classes):
             if int(names[0]) != 0:
                 raise WcnnError(
-                    f"{self.label_file}: its classes are numbers from {names[0]}, and may not "
-                    "count from 0; write class names instead"
+                    f"{self.origin}: its classes are numbers from {names[0]}, and may not "
+                    "count from 0; write class names instead, as folders or in a --label-file"
                 )
             classes = [str(position) for position in range(len(classes))]
-        position = {canonical(name): index for index, name in enumerate(classes)}
-        # Spreadsheets drop leading zeros, so 7 may stand for the class 007.
-        by_value = {int(name): index for name, index in position.items() if _is_number(name)}
-        if self.label_file and len(by_value) == sum(map(_is_number, position)):
-            position |= {n: by_value[int(n)] for n in names if _is_number(n) and int(n) in by_value}
-        if unknown := [name for name in names if name not in position]:
+        known = _spellings(classes)
+        if self.label_file:  # spreadsheets write 007 as 7, and 1.0 as 1
+            by_value: dict[str | None, list[int]] = {}
+            for name, positions in known.items():
+                by_value.setdefault(_value(name), []).extend(positions)
+            known = {n: by_value[v] for n in names if (v := _value(n)) and v in by_value} | known
+        if unknown := [name for name in names if name not in known]:
             raise WcnnError(
-                f"{self.label_file or self.folder}: {model} does not know the class "
-                f"{_some(unknown)}. Its classes are {_some(classes)}; rename or remove the others"
+                f"{self.origin}: {model} does not know the class {_some(unknown)}. "
+                f"Its classes are {_some(classes)}; rename or remove the others"
             )
-        spelled = Counter(map(canonical, classes))
-        if repeated := [name for name in names if spelled[name] > 1]:
+        if repeated := [name for name in names if len(known[name]) > 1]:
             raise WcnnError(f"{model} has several classes named {_some(repeated)}")
-        return np.array([position[label] for label in self.labels], dtype=np.int64)
+        return np.array([known[label][0] for label in self.labels], dtype=np.int64)
 
     def shuffled_classes(self, seed: int) -> list[Indices]:
         """For each class, the positions of its images in a seeded random order."""
@@ -98,6 +103,22 @@ class LabelledImages:
             for round_, index in enumerate(members[:count])
         )
         return self.subset(index for _, _, index in dealt[:count])
+
+
+def _spellings(classes: Sequence[str]) -> dict[str, list[int]]:
+    """The positions that each name may mean. A whole name comes before a part of another."""
+    whole: dict[str, list[int]] = {}
+    parts: dict[str, list[int]] = {}
+    for position, name in enumerate(map(canonical, classes)):
+        whole.setdefault(name, []).append(position)
+        for part in other_spellings(name):
+            parts.setdefault(part, []).append(position)
+    return parts | whole
+
+
+def _value(name: str) -> str | None:
+    """One spelling for all names that are the same number."""
+    return str(Decimal(name).normalize()) if re.fullmatch(r"[0-9]{1,18}(\.[0-9]+)?", name) else None
 
 
 def _is_number(name: str) -> bool:
@@ -133,13 +154,18 @@ def split_name(folder: Path) -> str | None:
     return split_of(folder.absolute().name) or split_of(folder.resolve().name)
 
 
-def read_labelled_images(folder: Path, label_file: Path | None = None) -> LabelledImages:
+def read_labelled_images(
+    folder: Path, label_file: StrPath | None = None, column: str | None = None
+) -> LabelledImages:
     require_folder(folder)
     if label_file is not None:
         files = tuple(walk_images(folder))
         if not files:
             raise WcnnError(f"{folder}: holds no images")
-        return LabelledImages(folder, files, read_label_file(label_file, folder, files), label_file)
+        labels = read_label_file(Path(label_file), folder, files, column)
+        return LabelledImages(folder, files, labels, Path(label_file))
+    if column is not None:
+        raise WcnnError("--label-column needs --label-file")
 
     class_folders = subfolders(folder)
     others = frozenset(path.resolve() for path in class_folders)

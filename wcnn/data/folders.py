@@ -80,13 +80,13 @@ def walk_images(folder: Path, *, avoid: frozenset[Path] = frozenset()) -> Iterat
 
     Links are followed. No folder is entered twice, nor any above the start or in ``avoid``.
     """
-    seen = {*avoid, *folder.resolve().parents, *(p.resolve() for p in folder.absolute().parents)}
-    seen.discard(folder.resolve())
+    seen = {*folder.resolve().parents, *(p.resolve() for p in folder.absolute().parents)}
+    seen.discard(start := folder.resolve())
     pending = [(folder, "")]
     while pending:
         current, prefix = pending.pop()
         real = current.resolve()
-        if real in seen:
+        if real in seen or (real in avoid and real != start):
             continue
         seen.add(real)
         below = []

@@ -1,8 +1,14 @@
 """The one image decoder, for training and runtime alike."""
 
 import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
 from wcnn.errors import BadImageError, BadValueError, WcnnError, brief
@@ -25,8 +31,15 @@ _UPRIGHT = {
 _TOO_LARGE = f"above the limit of {MAX_IMAGE_PIXELS:,} pixels; scale it down"
 
 
-def load_image(path: StrPath) -> Image.Image:
-    """An image file as a viewer shows it: upright, 8-bit RGB, transparency over white.
+ImageSource = StrPath | bytes | BinaryIO | Image.Image | NDArray[Any]
+
+
+def load_image(path: ImageSource) -> Image.Image:
+    """An image as a viewer shows it: upright, 8-bit RGB, transparency over white.
+
+    Args:
+        path: A file's name, its bytes, or the open file. Or a Pillow image, or an array of H×W or
+            of H×W×(1, 3 or 4) in RGB order: uint8, or for grey also uint16.
 
     Raises:
         WcnnError: If it is missing, damaged or too large, or is not JPEG, PNG, WebP, BMP, TIFF,
@@ -36,14 +49,42 @@ def load_image(path: StrPath) -> Image.Image:
         >>> wcnn.load_image("photo.jpg").mode
         'RGB'
     """
+    return decode_image(path, name_of(path) or "the image")
+
+
+def name_of(source: object) -> str | None:
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    return str(Path(name)) if isinstance(name, str | os.PathLike) else None
+
+
+@contextmanager
+def _opened(source: Any) -> Iterator[Image.Image]:
+    if isinstance(source, Image.Image):
+        yield source
+    elif isinstance(source, np.ndarray):
+        pixels = source[..., 0] if source.shape[2:] == (1,) else source
+        is_colour = pixels.shape[2:] in ((3,), (4,)) and pixels.dtype == np.uint8
+        if not (is_colour or (pixels.ndim == 2 and pixels.dtype in (np.uint8, np.uint16))):
+            raise BadValueError(f"it is {source.dtype} {list(source.shape)}, not H×W×3 uint8")
+        yield Image.fromarray(pixels)
+    else:
+        is_bytes = isinstance(source, bytes | bytearray | memoryview)
+        with Image.open(io.BytesIO(source) if is_bytes else source, formats=_FORMATS) as image:
+            yield image
+
+
+def decode_image(source: ImageSource, file: str) -> Image.Image:
+    """``file`` is what errors call it."""
     try:
-        file = require_file(path)
+        source = require_file(source) if isinstance(source, str | os.PathLike) else source
     except WcnnError as error:
         raise BadImageError(str(error)) from error
     try:
-        with file.open("rb") as stream, Image.open(stream, formats=_FORMATS) as image:
+        with _opened(source) as image:
             if image.width * image.height > MAX_IMAGE_PIXELS:
                 raise Image.DecompressionBombError
+            if not image.width * image.height:
+                raise BadValueError("it has no pixels")
             image.load()
             turn = _turn_to_upright(image)
             rgb = to_rgb(image)
@@ -58,6 +99,7 @@ def load_image(path: StrPath) -> Image.Image:
         raise
     except Exception as error:  # decoders raise many kinds on damaged data
         raise BadImageError(f"{file}: cannot decode ({brief(error)}); replace it") from error
+    rgb.info = {}  # or decoding the result would turn it again
     return rgb if turn is None else rgb.transpose(turn)
 
 

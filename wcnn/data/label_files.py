@@ -7,16 +7,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from wcnn.data.folders import canonical, split_of
+from wcnn.data.label_columns import LabelTable, Row
 from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import is_image_name
 from wcnn.io.reading import read_text
 
 _SEPARATORS = ("\t", ",", ";", "|", " ")
-_CLASS_HEADINGS = ("class", "label", "class_name", "category", "target", "wnid", "synset")
 _SNIFFED_LINES = 200
-# Kaggle's ImageNet file follows the class with bounding boxes.
-_BOXES = re.compile(r"(n[0-9]{8})(?: [0-9]+){4}(?: .*)?")
-_WHOLE_NUMBER = re.compile(r"([0-9]+)\.0+")
 
 
 class _Images:
@@ -43,13 +40,15 @@ class _Images:
         return self._positions.get(path)
 
 
-def read_label_file(path: Path, folder: Path, files: Sequence[str]) -> tuple[str, ...]:
+def read_label_file(
+    path: Path, folder: Path, files: Sequence[str], column: str | None = None
+) -> tuple[str, ...]:
     """The class of each of ``files``, which lie below ``folder``. Every one must have a class."""
     lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
     images = _Images(files)
     separator, path_column = _find_layout(path, folder, lines[:_SNIFFED_LINES], images)
 
-    labels: dict[int, str] = {}
+    rows: list[tuple[int, Row]] = []
     heading: list[str] = []
     for number, line in lines:
         cells = _split(line, separator, images)
@@ -58,16 +57,21 @@ def read_label_file(path: Path, folder: Path, files: Sequence[str]) -> tuple[str
         where = f"{path}, line {number}"
         if image is not None:
             _check_split(name, files[image], folder, where)
-            label = _class_in(cells, path_column, heading, where)
-            if labels.setdefault(image, label) != label:
-                raise WcnnError(f"{where}: {name!r} already has the class {labels[image]!r}")
+            rows.append((image, Row(where, cells)))
         elif not any(cells) or line.lstrip().startswith("#"):
             continue
-        elif is_image_name(name) or (labels and cells != heading):
+        elif is_image_name(name) or (rows and cells != heading):
             raise WcnnError(f"{where}: {name or line!r} is not an image in {folder}")
         else:
             heading = cells
 
+    table = LabelTable(path, heading, [row for _, row in rows], path_column)
+    table = table.with_words_apart(column) if separator == " " else table
+    labels: dict[int, str] = {}
+    for (image, (where, cells)), label in zip(rows, table.classes(column), strict=True):
+        if labels.setdefault(image, label) != label:
+            name = cells[path_column]
+            raise WcnnError(f"{where}: {name!r} already has the class {labels[image]!r}")
     if missing := [file for index, file in enumerate(files) if index not in labels]:
         raise WcnnError(
             f"{path}: gives no class for {len(missing)} of the images in {folder}, "
@@ -128,22 +132,3 @@ def _split(line: str, separator: str, images: _Images) -> list[str]:
 def _cuts(line: str) -> Iterator[list[str]]:
     for gap in re.finditer(r"\s+", line[:4096]):
         yield [line[: gap.start()], line[gap.end() :]]
-
-
-def _class_in(cells: list[str], path_column: int, heading: list[str], where: str) -> str:
-    titles = [title.lower() for title in heading]
-    named = [titles.index(title) for title in _CLASS_HEADINGS if title in titles]
-    if named and named[0] != path_column:
-        others = [cell for cell in cells[named[0] : named[0] + 1] if cell]
-        others += [cell for cell in cells[len(heading) :] if cell]
-    else:
-        others = [cell for column, cell in enumerate(cells) if cell and column != path_column]
-    if not others:
-        raise WcnnError(f"{where}: {cells[path_column]!r} has no class")
-    if len(others) > 1:
-        raise WcnnError(
-            f"{where}: cannot tell which of {others[:4]} is the class; quote a class that holds "
-            "the separator, or add a header that calls its column 'class'"
-        )
-    match = _BOXES.fullmatch(others[0]) or _WHOLE_NUMBER.fullmatch(others[0])
-    return match[1] if match else others[0]

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import secrets
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -12,13 +13,42 @@ from wcnn.io.file_kinds import file_kind, is_image_name
 from wcnn.options import StrPath, checked
 
 _PARTIAL = ".partial"
+# What marks each of the product's own files, near its start.
+_MARKS = {
+    "results": rb'^\W*format":\s*"wcnn-results"',
+    "predictions": rb'^\W*format":\s*"wcnn-predictions"',
+    "engine card": rb'^\W*format":\s*"wcnn-engine"',
+    "report": rb'<meta name="wcnn-report-version"',
+    "table of predictions": rb"^\W*file,rank,label,",
+    "plot": rb"Matplotlib",
+}
+# A file of no known kind may be a damaged output, if it has the name of one.
+_USUAL_SUFFIXES = {
+    ".onnx": "onnx", ".engine": "tensorrt", ".plan": "tensorrt", ".safetensors": "checkpoint",
+    ".txt": "text", ".pbtxt": "text",
+}  # fmt: skip
+
+
+def _kind_of(file: Path) -> str:
+    kind = file_kind(file)
+    if kind in ("json", "unknown"):
+        with file.open("rb") as stream:
+            head = stream.read(1024)
+            if head.startswith(b"%PDF"):  # which names its maker near the end
+                stream.seek(max(0, file.stat().st_size - 2**16))
+                head = stream.read()
+        if marked := [name for name, mark in _MARKS.items() if re.search(mark, head)]:
+            return marked[0]
+    if kind == "unknown":
+        return "image" if is_image_name(file.name) else _USUAL_SUFFIXES.get(file.suffix, kind)
+    return kind
 
 
 def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()) -> None:
     """Refuse, before the work, an output path that is bound to fail or to destroy something.
 
-    A forgotten file name makes the next argument the output. So an existing model or image is
-    overwritten only if ``replaces`` has its kind.
+    A forgotten file name makes the next argument the output. So an existing file is overwritten
+    only if ``replaces`` has its kind.
     """
     target = Path(checked("path", path, StrPath))
     if target.is_dir():
@@ -28,8 +58,7 @@ def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()
     if target.exists():
         if not target.is_file() or target.absolute().parent == Path("/dev"):
             raise WcnnError(f"{target}: is not a regular file; name a file to write")
-        kind = "image" if is_image_name(target.name) else file_kind(target)
-        if kind in ("checkpoint", "pickle", "onnx", "tensorrt", "image") and kind not in replaces:
+        if target.stat().st_size and (kind := _kind_of(target)) not in replaces:
             raise WcnnError(
                 f"{target}: is another kind of file ({kind}); choose another output file"
             )

@@ -14,7 +14,7 @@ from wcnn.card import CARD, CARD_KEY, ModelCard, Preprocessing
 from wcnn.errors import WcnnError, brief, concerning
 from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
 from wcnn.io.reading import require_file
-from wcnn.io.writing import write_atomic
+from wcnn.io.writing import check_output, write_atomic
 from wcnn.nn.models import build_model, unwrapped
 from wcnn.nn.network import Network
 from wcnn.options import StrPath
@@ -128,6 +128,7 @@ def save(
         >>> wcnn.save(model, "pets.safetensors", classes=["cat", "dog"], preprocessing=small)
     """
     network = unwrapped(model)
+    check_output(path, replaces=("checkpoint",))
     with torch.device("meta"):
         expected = {k: v.shape for k, v in build_model(network.spec).state_dict().items()}
     actual = {name: tensor.shape for name, tensor in network.state_dict().items()}

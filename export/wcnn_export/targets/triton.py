@@ -61,7 +61,7 @@ class TritonModel:
             folder / "config.pbtxt": config.encode(),
         }
         for path, content in self._files.items():
-            check_output(path)
+            check_output(path, replaces=("text", "json"))
             if path.exists() and path.read_bytes() != content:
                 raise WcnnError(
                     f"{path}: differs from what this model needs; "

@@ -1,10 +1,14 @@
 """The ``wcnn-bench`` command."""
 
 import math
+from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
+from msgspec.structs import replace
 
 from wcnn.cli.command import Command, say
 from wcnn.cli.flags import PATH, flags_of
@@ -17,7 +21,7 @@ from wcnn_runtime.benchmarking import benchmark
 from wcnn_runtime.cli.terminal import print_results
 from wcnn_runtime.engines.sidecar import sidecar_path
 from wcnn_runtime.options import BenchOptions
-from wcnn_runtime.report.gates import failed_gates
+from wcnn_runtime.report.gates import Gates
 from wcnn_runtime.report.page import write_report
 from wcnn_runtime.results import Results, load_results, save_results
 
@@ -50,10 +54,20 @@ def _least_percent(text: str) -> float:
 @flags_of(BenchOptions)
 @click.option("--json", "json_file", type=PATH, metavar="FILE", help="Also write the results here.")
 @click.option("--html", type=PATH, metavar="FILE", help="Write a self-contained report.")
-@click.option("--details", is_flag=True, help="Also print the paper's measures and the cost table.")
+@click.option("--details", is_flag=True, help="Also the paper's measures, costs and classes.")
 @click.option("--max-latency-ms", type=_limit, metavar="MS", help="Gate on the first batch size.")
 @click.option("--min-top1", type=_least_percent, metavar="PERCENT", help="Gate on accuracy.")
 @click.option("--max-flip-rate", type=_percent, metavar="PERCENT", help="Gate on steadiness.")
+@click.option(
+    "--min-recall", type=_least_percent, metavar="PERCENT", help="Gate on the worst class."
+)
+@click.option(
+    "--skip-baseline", is_flag=True, help="Leave the first model out of those four gates."
+)
+@click.option("--no-worse", is_flag=True, help="Gate on a clear loss against the first model.")
+@click.option("--top1-margin", type=_percent, default="0.5", metavar="POINTS", show_default=True)
+@click.option("--flip-margin", type=_percent, default="0.5", metavar="POINTS", show_default=True)
+@click.option("--time-margin", type=_limit, default="5", metavar="PERCENT", show_default=True)
 def bench(
     models: tuple[Path, ...], json_file: Path | None, html: Path | None, details: bool, **flags: Any
 ) -> None:
@@ -62,34 +76,52 @@ def bench(
     Give saved JSON results instead of models to print them again, or to build a page from them.
     A failed gate exits with status 3.
     """
-    latency, *rates = map(flags.pop, ("max_latency_ms", "min_top1", "max_flip_rate"))
+    gates = Gates(**{field.name: flags.pop(field.name) for field in fields(Gates)})
     options = BenchOptions(**flags)
     inputs: list[StrPath] = [*models, *(sidecar_path(require_file(model)) for model in models)]
     inputs += filter(None, (options.labels, options.label_file))
     if json_file:
-        check_output(json_file, *inputs)
+        check_output(json_file, *inputs, replaces=("results",))
     if html:
-        check_output(html, *inputs, *([json_file] if json_file else []))
+        check_output(html, *inputs, *([json_file] if json_file else []), replaces=("report",))
     runs = _saved_results(models, measuring=bool(json_file or options.data))
-    has_data = all(results.data for results in runs) if runs else options.data
-    if rates != [None, None] and not has_data:
-        raise WcnnError("--min-top1 and --max-flip-rate need results measured with --data")
-
-    runs = runs or [benchmark(models, options)]
-    try:
+    if (
+        runs
+        and click.get_current_context().get_parameter_source("batches") != ParameterSource.DEFAULT
+    ):
+        runs = [_at_batches(r, options.batches, file) for r, file in zip(runs, models, strict=True)]
+    for saved in runs:
+        gates.check(len(saved.models), bool(saved.data), saved.models[0].speeds[0].runs)
+    if not runs:
+        gates.check(len(models), bool(options.data), options.runs)
+        runs = [benchmark(models, options)]
+    try:  # files first, since a reader of the output may close it early
         if json_file:
             save_results(runs[0], json_file)
+        if html:
+            write_report(runs, html)
+            say(f"Wrote {html}")
     finally:  # a full disk should not cost the measurement
-        for results in runs:
-            print_results(results, details=details)
-    if html:
-        write_report(runs, html)
-        say(f"Wrote {html}")
-    failures = [f for r in runs for f in failed_gates(r, latency, *rates)]
+        failures = [failure for results in runs for failure in gates.failures(results)]
+        with suppress(BrokenPipeError):  # nor a closed pipe the exit status
+            for results in runs:
+                print_results(results, details=details)
+    if gates.no_worse and not all(results.data for results in runs):
+        say("--no-worse compared time alone: accuracy and steadiness need --data.")
     for failure in failures:
         say(f"Gate failed: {failure}")
     if failures:
         raise click.exceptions.Exit(GATE_FAILED)
+
+
+def _at_batches(results: Results, batches: tuple[int, ...], file: Path) -> Results:
+    models = []
+    for model in results.models:
+        speeds = {speed.batch: speed for speed in model.speeds}
+        if not set(batches) <= set(speeds):
+            raise WcnnError(f"{file}: has times at --batch {','.join(map(str, speeds))} alone")
+        models.append(replace(model, speeds=[speeds[batch] for batch in dict.fromkeys(batches)]))
+    return replace(results, models=models)
 
 
 def _saved_results(files: tuple[Path, ...], *, measuring: bool) -> list[Results]:

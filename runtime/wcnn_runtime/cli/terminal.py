@@ -4,12 +4,15 @@ import click
 
 from wcnn.cli.command import printable
 from wcnn.cli.tables import print_table
-from wcnn_runtime.report.tables import conditions, detail_tables, findings, main_table
+from wcnn_runtime.report.sentences import conditions, findings
+from wcnn_runtime.report.tables import detail_tables, main_table
 from wcnn_runtime.results import Results
 
 
 def print_results(results: Results, *, details: bool = False) -> None:
-    for table in [main_table(results), *(detail_tables(results) if details else [])]:
+    for position, table in enumerate([main_table(results), *detail_tables(results) * details]):
+        if position:
+            click.secho(printable(table.title), bold=True)
         print_table(table.headings, table.rows)
     for finding in findings(results) if len(results.models) > 1 else ():
         click.secho(printable(finding.headline), bold=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from wcnn.limits import available_cores
 from wcnn_runtime.engines.cuda import call, find_gpu
 from wcnn_runtime.results import Machine
 
@@ -27,7 +28,7 @@ def describe_machine() -> Machine:
         versions["cuda-driver"] = f"{major}.{minor // 10}"
     return Machine(
         cpu=_cpu_name(),
-        cores=psutil.cpu_count() or 1,
+        cores=available_cores(),
         memory_gib=round(psutil.virtual_memory().total / 2**30, 1),
         system=f"{platform.system()} {platform.machine()}",
         gpu=None if gpu is None else f"{gpu.name} (compute {gpu.compute_capability})",

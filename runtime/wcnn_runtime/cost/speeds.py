@@ -1,6 +1,7 @@
 """Time and memory of several engines at each batch size."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from wcnn_runtime.options import BenchOptions, EngineOptions
 from wcnn_runtime.results import Speed
 
 
-def measure_speeds(engines: Sequence[Engine], options: BenchOptions) -> list[list[Speed]]:
+def measure_speeds(
+    engines: Sequence[Engine], files: Sequence[Path], options: BenchOptions
+) -> list[list[Speed]]:
     peaks = [
-        measure_peaks(info.path, options.batches, alike)
-        for info in (engine.info for engine in engines)
-        for alike in [EngineOptions.taken_from(vars(options) | {"device": info.device})]
+        measure_peaks(file, options.batches, alike)
+        for engine, file in zip(engines, files, strict=True)
+        for alike in [EngineOptions.taken_from(vars(options) | {"device": engine.info.device})]
     ]
     speeds: list[list[Speed]] = [[] for _ in engines]
     for batch in dict.fromkeys(options.batches):

@@ -1,5 +1,6 @@
 """Opening an ONNX Runtime session on the provider asked for, and on no other."""
 
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from wcnn.errors import WcnnError, brief, install_hint, warn
+from wcnn.limits import available_cores
 from wcnn_runtime.engines.cuda import Stream, find_gpu, require_gpu
 from wcnn_runtime.engines.tensorrt_library import load_library
 from wcnn_runtime.options import EngineOptions
@@ -94,7 +96,9 @@ def open_session(
 ) -> Any:
     ort = onnxruntime()
     options = ort.SessionOptions()
-    options.intra_op_num_threads = threads or 0
+    # Its own default ignores a container's limit.
+    is_limited = threads is None and available_cores() < (os.cpu_count() or 1)
+    options.intra_op_num_threads = available_cores() if is_limited else threads or 0
     options.log_severity_level = 4 if provider == CPU else 3
     # An idle session's spinning threads would slow down the model that is timed next.
     options.add_session_config_entry("session.force_spinning_stop", "1")

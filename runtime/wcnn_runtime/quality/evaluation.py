@@ -1,6 +1,5 @@
 """Streams images past several models, decoding each once for all its views and all models."""
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,7 @@ from wcnn.data.folders import canonical
 from wcnn.data.images import load_image
 from wcnn.data.transforms import Pixels
 from wcnn.errors import BadImageError, WcnnError, warn
+from wcnn.limits import available_cores
 from wcnn.progress import log, progress
 from wcnn_runtime.classifier import Classifier, as_classifier
 from wcnn_runtime.engines.protocol import Engine
@@ -24,7 +24,7 @@ from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.perturbations import perturbations_for, usual_max_shift
 from wcnn_runtime.quality.scene import Scene
 from wcnn_runtime.quality.scorecard import Scorecard, thumbnail
-from wcnn_runtime.quality.test_set import check_classes, count_seen, read_test_images
+from wcnn_runtime.quality.test_set import check_classes, count_seen, is_rebalanced, read_test_images
 from wcnn_runtime.quality.views import Views, by_group
 from wcnn_runtime.results import DataSummary, Extent
 
@@ -53,6 +53,7 @@ class Evaluation:
         self._images = (
             images.balanced_sample(options.limit, options.seed) if options.limit else images
         )
+        self._rebalanced = is_rebalanced(self._images, images)
         self.seen = count_seen(self._images, classifiers)
         self._kinds = {classifier.preprocessing for classifier in classifiers}
         self._max_shift = options.max_shift or usual_max_shift(
@@ -98,6 +99,7 @@ class Evaluation:
             seed=options.seed,
             max_shift_px=self._max_shift,
             quick=options.quick,
+            rebalanced=self._rebalanced,
             test_share=options.test_share,
             extents={p.name: Extent(p.largest, p.unit) for p in self._views.perturbations},
             seconds=seconds,
@@ -132,7 +134,7 @@ class Evaluation:
 
 def _ahead(prepare: Callable[[int], _Chunk], starts: range) -> Iterator[_Chunk]:
     """``map`` on threads, in order, and never more than a few chunks ahead."""
-    workers = min(8, os.cpu_count() or 1)
+    workers = min(8, available_cores())
     pending: deque[Future[_Chunk]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for start in starts:

@@ -40,13 +40,14 @@ def image_statistics(
     log_p: dict[str, Doubles], targets: Indices, views: Views
 ) -> dict[str, Doubles]:
     """From images × views × classes for each group of views, to one row for each image."""
-    pair = log_p[RANDOM_CROPS].argmax(axis=-1)
+    pair, start = log_p[RANDOM_CROPS].argmax(axis=-1), log_p[START].argmax(axis=-1)
     steps = [(each, from_start(log_p, each)) for each in views.perturbations]
     statistics = {
         "top1": in_top(log_p[CENTRE][:, 0], targets, 1),
         "top5": in_top(log_p[CENTRE][:, 0], targets, 5),
         "consistency": (pair[:, 0] == pair[:, 1]).astype(np.float64),
         "flips": np.stack([flip_rates(p.argmax(axis=-1), each.flip_gap) for each, p in steps], 1),
+        **{f"flip {each.name}": 1.0 * (p.argmax(axis=-1) != start) for each, p in steps},
         **{f"kl {each.name}": kl_divergence(log_p[START], p) for each, p in steps},
     }
     if views.ten_crop:

@@ -13,8 +13,9 @@ from wcnn_runtime.classifier import Classifier
 from wcnn_runtime.intervals import Doubles, from_replicates
 from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.metrics import image_statistics
+from wcnn_runtime.quality.per_class import ClassTally, mean_recall
 from wcnn_runtime.quality.tally import Tally
-from wcnn_runtime.quality.views import Views, from_start
+from wcnn_runtime.quality.views import CENTRE, Views, from_start
 from wcnn_runtime.results import (
     AccuracyVerdict,
     Comparison,
@@ -44,6 +45,7 @@ class Scorecard:
         self._names = [each.name for each in views.perturbations]
         self._targets = images.targets(classifier.classes, str(classifier.engine.info.path))
         self._tally = Tally(options.seed)
+        self._per_class = ClassTally(classifier.classes)
         self._least_steady: list[_Candidate] = []
 
     def add(
@@ -54,7 +56,11 @@ class Scorecard:
         baseline: "Scorecard",
     ) -> None:
         """Count some images. The baseline must have counted the same ones just before."""
-        statistics = image_statistics(log_p, self._targets[list(indices)], self._views)
+        targets = self._targets[list(indices)]
+        statistics = image_statistics(log_p, targets, self._views)
+        self._per_class.add(
+            targets, log_p[CENTRE][:, 0].argmax(axis=1), statistics["flips"].mean(axis=1)
+        )
         self._tally.add(statistics, [baseline._tally])
         if self._examples:
             answers = [
@@ -71,7 +77,7 @@ class Scorecard:
         return np.mean([self._tally[f"kl {name}"][:, 1:].mean(axis=1) for name in self._names], 0)
 
     def quality(self) -> Quality:
-        tally, ten_crop = self._tally, self._views.ten_crop
+        tally, ten_crop, classes = self._tally, self._views.ten_crop, self._per_class.results()
         return Quality(
             top1=tally.share("top1"),
             top5=tally.share("top5"),
@@ -83,6 +89,10 @@ class Scorecard:
             kl=from_replicates(self._kl()),
             kl_curves={n: list(map(from_replicates, tally[f"kl {n}"].T)) for n in self._names},
             least_steady=[self._describe(candidate) for candidate in self._least_steady],
+            flip_curves={n: list(map(from_replicates, tally[f"flip {n}"].T)) for n in self._names},
+            mean_recall=mean_recall(classes),
+            classes=classes,
+            confusions=self._per_class.confusions(),
         )
 
     def compared_with(self, baseline: "Scorecard", baseline_name: str) -> Comparison:

@@ -4,7 +4,14 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from wcnn_runtime.intervals import Doubles, Estimate, StreamingMeans, from_replicates, proportion
+from wcnn_runtime.intervals import (
+    Doubles,
+    Estimate,
+    StreamingMeans,
+    from_replicates,
+    proportion,
+    reaching_zero,
+)
 
 # With fewer images on which two models differ, a bootstrap interval is too narrow to trust.
 _LEAST_DIFFERING_IMAGES = 10
@@ -46,5 +53,6 @@ class Tally(StreamingMeans):
 
     def difference(self, name: str, baseline: "Tally") -> Difference:
         estimate = from_replicates(self.overall(name) - baseline.overall(name))
-        is_enough = self._differing[name, baseline] >= _LEAST_DIFFERING_IMAGES
-        return Difference(estimate, is_enough * ((estimate.low > 0) - (estimate.high < 0)))
+        if self._differing[name, baseline] < _LEAST_DIFFERING_IMAGES:
+            estimate = reaching_zero(estimate)
+        return Difference(estimate, (estimate.low > 0) - (estimate.high < 0))

@@ -1,9 +1,12 @@
 """The labelled images of an evaluation, checked against every model."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from wcnn.data.datasets import LabelledImages, find_splits, learning_folder, read_labelled_images
+from wcnn.data.folders import split_of
 from wcnn.data.seen import digests_of, file_digest, split_off_test, without_copies
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import log
@@ -15,8 +18,9 @@ def read_test_images(options: BenchOptions) -> LabelledImages:
     """``data`` is one split, or a root, of which ``test/`` is taken, or else ``val/``."""
     data = Path(options.data or "")
     if options.test_share:
-        label_file = Path(options.label_file) if options.label_file else None
-        whole = read_labelled_images(learning_folder(data), label_file)
+        whole = read_labelled_images(
+            learning_folder(data), options.label_file, options.label_column
+        )
         rest, part = split_off_test(whole, options.test_share)
         if not (unseen := without_copies(part, rest)):
             raise WcnnError(f"{whole.folder}: every image of the test part has a copy outside it")
@@ -26,11 +30,38 @@ def read_test_images(options: BenchOptions) -> LabelledImages:
     splits = find_splits(data)
     if list(splits) == ["train"]:
         raise WcnnError(f"{data}: has no test/ or val/; name {splits['train']} to evaluate on that")
-    if options.label_file is None:
-        return read_labelled_images(splits.get("test") or splits.get("val") or data)
-    # ImageNet's test/ has no public labels, so a label file most likely describes val/.
-    folder = splits.get("val") or splits.get("test") or data
-    return read_labelled_images(folder, Path(options.label_file))
+    found: dict[str, Path] = {name: splits[name] for name in ("test", "val") if name in splits}
+    if options.label_file is None or len(found) < 2:
+        folder = next(iter(found.values()), data)
+        return read_labelled_images(folder, options.label_file, options.label_column)
+    return _described_split(found, Path(options.label_file), options.label_column)
+
+
+def _described_split(splits: dict[str, Path], file: Path, column: str | None) -> LabelledImages:
+    """The split that a label file names or lies in, or else the only one whose images it lists."""
+    named = set(splits).intersection(map(split_of, re.split(r"[^A-Za-z]+", file.stem)))
+    named = named or {
+        name for name, path in splits.items() if path.resolve() in file.resolve().parents
+    }
+    fitting, faults = [], []
+    for name in sorted(named or splits, reverse=True):
+        try:
+            fitting.append(read_labelled_images(splits[name], file, column))
+        except WcnnError as error:
+            faults.append(error)
+    if len(fitting) > 1:
+        raise WcnnError(
+            f"{file}: fits both {splits['val']} and {splits['test']}; name one in --data"
+        )
+    if not fitting:
+        raise faults[0]
+    return fitting[0]
+
+
+def is_rebalanced(sample: LabelledImages, whole: LabelledImages) -> bool:
+    """Whether some class has over one image more or fewer than its share of the whole gives."""
+    drawn, share = Counter(sample.labels), len(sample) / len(whole)
+    return any(abs(drawn[name] - share * n) > 1 for name, n in Counter(whole.labels).items())
 
 
 def count_seen(images: LabelledImages, classifiers: Sequence[Classifier]) -> list[int | None]:
@@ -63,7 +94,7 @@ def check_classes(images: LabelledImages, classifiers: Sequence[Classifier]) -> 
     if any(images.labels_are_positions(c.classes) for c in classifiers):
         if len({c.classes for c in classifiers}) > 1:
             raise WcnnError(
-                f"{images.label_file}: gives classes by position, but the models' "
+                f"{images.origin}: gives classes by position, but the models' "
                 "class lists differ; write class names instead"
             )
-        warn(f"{images.label_file} gives classes as numbers: read as positions from 0.")
+        warn(f"{images.origin} gives classes as numbers: read as positions from 0.")

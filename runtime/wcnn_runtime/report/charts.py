@@ -52,13 +52,15 @@ def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
     ]
 
 
-def kl_chart(qualities: Sequence[Quality], name: str, extent: Extent) -> bytes:
-    axes = _axes(f"{name} ({extent.unit})", "mean KL (nats)")
-    for index, quality in enumerate(qualities):
-        curve = quality.kl_curves.get(name, [])
-        amounts = np.linspace(0, extent.largest, len(curve))
-        axes.plot(amounts, [point.value for point in curve], markersize=3.5, **_style(index))
-        lows, highs = [point.low for point in curve], [point.high for point in curve]
+def curve_chart(
+    models: Sequence[dict[str, list[Estimate]]], name: str, extent: Extent, axis: str, scale: float
+) -> bytes:
+    axes = _axes(f"{name} ({extent.unit})", axis)
+    for index, curves in enumerate(models):
+        points = [(point.value, point.low, point.high) for point in curves.get(name, [])]
+        values, lows, highs = scale * np.reshape(points, (-1, 3)).T
+        amounts = np.linspace(0, extent.largest, len(values))
+        axes.plot(amounts, values, markersize=3.5, **_style(index))
         axes.fill_between(amounts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)
     axes.set_ylim(bottom=0)
     return _svg(axes)

@@ -4,9 +4,10 @@ import base64
 from collections.abc import Sequence
 from importlib.resources import files
 
-from wcnn.io.writing import write_atomic
+from wcnn.io.writing import check_output, write_atomic
 from wcnn.options import StrPath, one_or_many
-from wcnn_runtime.report.tables import conditions, detail_tables, findings, main_table
+from wcnn_runtime.report.sentences import conditions, findings
+from wcnn_runtime.report.tables import detail_tables, main_table
 from wcnn_runtime.results import Results
 
 
@@ -21,6 +22,7 @@ def write_report(runs: Results | Sequence[Results], path: StrPath) -> None:
     Example:
         >>> write_report(load_results("results.json"), "report.html")
     """
+    check_output(path, replaces=("report",))
     import jinja2  # here, to keep it out of processes that only run engines
 
     environment = jinja2.Environment(
@@ -40,10 +42,18 @@ def _section(results: Results) -> dict[str, object]:
     qualities = [model.quality for model in results.models if model.quality]
     drawn = [("Latency against batch size", charts.latency_chart(results.models))]
     if qualities and (data := results.data):
+        curves = [
+            ("Flips", "images flipped (%)", 100, [quality.flip_curves for quality in qualities]),
+            ("KL", "mean KL (nats)", 1, [quality.kl_curves for quality in qualities]),
+        ]
         drawn = [
             *(
-                (f"KL, {n}: lower is steadier", charts.kl_chart(qualities, n, data.extent(n)))
-                for n in qualities[0].kl_curves
+                (
+                    f"{what}, {n}: lower is steadier",
+                    charts.curve_chart(of, n, data.extent(n), axis, scale),
+                )
+                for what, axis, scale, of in curves
+                for n in of[0]
             ),
             ("Accuracy against flip rate: upper left is best", charts.trade_off_chart(qualities)),
             *drawn,

@@ -1,4 +1,4 @@
-"""timm's models on the Hugging Face Hub: their files, and what their config says."""
+"""Models on the Hugging Face Hub: their files, and what their config says."""
 
 from pathlib import Path
 from typing import Any, Literal
@@ -9,6 +9,7 @@ import msgspec
 from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, brief
 from wcnn.io.reading import read_text
+from wcnn_training.pretrained.transformers_resnet import TransformersConfig
 
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 
@@ -41,20 +42,17 @@ class TimmConfig(msgspec.Struct):
         )
 
 
-def is_config(path: Path) -> bool:
-    """Whether timm wrote this file: users keep their own settings under the same name."""
-    return path.is_file() and b'"pretrained_cfg"' in path.read_bytes()
-
-
-def read_config(path: Path, source: object) -> TimmConfig:
+def read_config(path: Path, source: object) -> TimmConfig | TransformersConfig | None:
+    """``None`` for another file of that name: users keep their own settings under it."""
+    text = read_text(path) if path.is_file() and path.stat().st_size else ""
     try:
-        config = msgspec.json.decode(read_text(path), type=TimmConfig)
+        if '"pretrained_cfg"' in text:
+            return msgspec.json.decode(text, type=TimmConfig)
+        return (
+            msgspec.json.decode(text, type=TransformersConfig) if '"model_type"' in text else None
+        )
     except msgspec.DecodeError as error:
-        raise WcnnError(
-            f"{source}: its {CONFIG} is not one of timm's ({brief(error)}); "
-            "give a model from timm, or a state dict"
-        ) from error
-    return config
+        raise WcnnError(f"{source}: its {CONFIG} cannot be read ({brief(error)})") from error
 
 
 def download(repository: str, name: str) -> Path:

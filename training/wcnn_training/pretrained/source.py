@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from msgspec.structs import replace
+from torch import Tensor
 
 from wcnn.card import ModelCard, Preprocessing
 from wcnn.data.folders import canonical
@@ -15,7 +17,14 @@ from wcnn.nn.checkpoint import has_card, load
 from wcnn.nn.network import Network
 from wcnn.progress import log
 from wcnn_training.pretrained import hub
-from wcnn_training.pretrained.state_dicts import network_from, read_state_dict, resnet_in
+from wcnn_training.pretrained.state_dicts import network_from, resnet_in
+from wcnn_training.pretrained.transformers_resnet import (
+    PROCESSOR,
+    TransformersConfig,
+    read_processor,
+    with_torchvision_names,
+)
+from wcnn_training.pretrained.weight_files import read_state_dict
 
 _FILE_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".onnx")
 _TORCHVISION = Preprocessing(crop_fraction=0.875)
@@ -42,33 +51,57 @@ def weights_file(path: Path) -> Path:
 
 
 def load_source(
-    source: str, backbone: str | None = None, accept: Callable[[str], None] = lambda _: None
+    source: str,
+    backbone: str | None = None,
+    key: str | None = None,
+    accept: Callable[[str], None] = lambda _: None,
 ) -> Source:
     """``backbone`` is for weights without a name. ``accept`` may refuse one before the download."""
     if repository := repository_of(source):
-        config = hub.read_config(hub.download(repository, hub.CONFIG), repository)
-        accept(config.architecture)
+        name, fetch = repository, partial(hub.download, repository)
+        config = hub.read_config(fetch(hub.CONFIG), repository)
+        if config is None:
+            raise WcnnError(f"{repository}: its {hub.CONFIG} is neither timm's nor transformers'")
         log.info(f"Taking {repository} from the Hugging Face Hub.")
-        return _with_config(hub.download(repository, hub.WEIGHTS), config, repository, repository)
-    file, name = weights_file(Path(source)), canonical(Path(source).resolve().name)
-    if has_card(file):
-        model = load(file)
-        accept(model.spec.name)
-        model.card = replace(model.card, source=model.card.source or name)
-        return Source(model)
-    beside = file.with_name(hub.CONFIG)
-    if file.name in (hub.WEIGHTS, "pytorch_model.bin") and hub.is_config(beside):
-        config = hub.read_config(beside, file)
+    else:
+        file, name = weights_file(Path(source)), canonical(Path(source).resolve().name)
+        if has_card(file):
+            model = load(file)
+            accept(model.spec.name)
+            model.card = replace(model.card, source=model.card.source or name)
+            return Source(model)
+        is_described = file.name in (hub.WEIGHTS, "pytorch_model.bin")
+        config = hub.read_config(file.with_name(hub.CONFIG), file) if is_described else None
+    if isinstance(config, hub.TimmConfig):
         accept(config.architecture)
-        return _with_config(file, config, file, name)
-    weights = read_state_dict(file)
-    return _described(network_from(weights, backbone or resnet_in(weights, file), file), name)
+    elif config is not None:
+        config.check(source)
+    file = fetch(hub.WEIGHTS) if repository else file
+    origin, weights = repository or file, with_torchvision_names(read_state_dict(file, key))
+    if isinstance(config, hub.TimmConfig):
+        return _from_timm(weights, config, origin, name)
+    model = network_from(weights, backbone or resnet_in(weights, origin), origin)
+    if config is None:
+        return _described(model, name)
+    processor = fetch(PROCESSOR) if repository else file.with_name(PROCESSOR)
+    with concerning(origin):
+        kind = read_processor(processor) if processor.is_file() else None
+        return _described(model, name, kind, _labels_of(config))
 
 
-def _with_config(weights: Path, config: hub.TimmConfig, origin: object, name: str) -> Source:
+def _labels_of(config: TransformersConfig) -> list[str]:
+    names = [name for _, name in sorted(config.id2label.items())]
+    if len(names) == IMAGENET_CLASSES and names[0].startswith("tench"):  # its folders go by id
+        return [f"{wnid} {name}" for wnid, name in zip(hub.imagenet_classes(), names, strict=True)]
+    return names
+
+
+def _from_timm(
+    weights: dict[str, Tensor], config: hub.TimmConfig, origin: object, name: str
+) -> Source:
     with concerning(f"{origin}, in its {hub.CONFIG}"):
         preprocessing = config.preprocessing()
-    model = network_from(read_state_dict(weights), config.architecture, origin, preprocessing.size)
+    model = network_from(weights, config.architecture, origin, preprocessing.size)
     usual_pool = getattr(getattr(model, "net", None), "global_pool", "avg")
     usual_pool = getattr(usual_pool, "pool_type", usual_pool)
     if config.model_args or (

@@ -1,18 +1,13 @@
-"""Reading a network from a state dict, in the wrappings that people save."""
+"""Reading a network from a state dict."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Mapping
-from pathlib import Path
 
-import safetensors.torch
 import torch
 from msgspec.structs import replace
 from torch import Tensor
 
 from wcnn.errors import WcnnError, brief
-from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
 from wcnn.nn.models import build_model, built_for
 from wcnn.nn.network import Network
 from wcnn.nn.timm_network import TimmNetwork
@@ -20,33 +15,6 @@ from wcnn.options import Size
 from wcnn.spec import parse_name
 
 _LANDMARK = "layer1.0.conv1.weight"
-_CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
-
-
-def read_state_dict(path: Path) -> dict[str, Tensor]:
-    kind = file_kind(path)
-    if kind not in ("checkpoint", "pickle"):
-        raise WcnnError(
-            f"{path}: is {DESCRIPTIONS[kind]}; give a state dict as safetensors or .pth"
-        )
-    try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            stored = (
-                safetensors.torch.load(file.read())
-                if kind == "checkpoint"
-                else torch.load(file, map_location="cpu", weights_only=True)
-            )
-    except Exception as error:  # a damaged archive fails in many ways
-        raise WcnnError(
-            f"{path}: is damaged, or holds Python objects, which are never loaded since they can "
-            f"run code ({type(error).__name__}); save it with torch.save(model.state_dict(), FILE)"
-        ) from error
-    if isinstance(stored, Mapping):
-        stored = next(
-            (stored[k] for k in _CONTAINERS if isinstance(stored.get(k), Mapping)), stored
-        )
-    items = stored.items() if isinstance(stored, Mapping) else ()
-    return {str(name): value for name, value in items if isinstance(value, Tensor)}
 
 
 def resnet_in(weights: dict[str, Tensor], source: object) -> str:
@@ -100,10 +68,11 @@ def _unwrapped(weights: dict[str, Tensor], wanted: list[str], head: str) -> dict
         name.removesuffix(end) for end in wanted[:20] for name in weights if name.endswith(end)
     )
     prefix = min(votes, key=lambda each: (-votes[each], len(each)), default="")
-    # A last layer behind dropout is named fc.1.
+    named = {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
+    # A last layer in a Sequential, perhaps behind dropout, is named fc.0 or fc.1.
     layer = head.rpartition(".")[0]
-    return {
-        re.sub(rf"^{re.escape(layer)}\.1\.", f"{layer}.", name.removeprefix(prefix)): tensor
-        for name, tensor in weights.items()
-        if name.startswith(prefix) and not name.endswith("num_batches_tracked")
-    }
+    places = {m[0] for name in named if (m := re.match(rf"{re.escape(layer)}\.(\d+\.)+", name))}
+    if len(places) == 1:
+        (place,) = places
+        named = {re.sub(f"^{re.escape(place)}", f"{layer}.", k): v for k, v in named.items()}
+    return named

@@ -1,0 +1,118 @@
+"""What the terminal and the page conclude, and what they say the figures were measured on."""
+
+from dataclasses import dataclass
+
+from wcnn.card import Preprocessing
+from wcnn.data.transforms import uncropped_size
+from wcnn_runtime.intervals import images_to_settle, reaching_zero
+from wcnn_runtime.report.tables import interval, milliseconds, time_ratio
+from wcnn_runtime.results import ModelResult, Results
+
+
+@dataclass(frozen=True)
+class Finding:
+    verdict: str
+    headline: str
+    evidence: str
+
+
+def findings(results: Results) -> list[Finding]:
+    """What to conclude of each model. Accuracy always stands beside steadiness."""
+    baseline, *others = results.models
+    images = results.data.images if results.data else 0
+    return [_against(model, baseline, images) for model in others] or [_alone(baseline)]
+
+
+def _against(model: ModelResult, baseline: ModelResult, images: int) -> Finding:
+    speed, compared = model.speeds[0], model.comparison
+    time = f"{time_ratio(speed, '×')} the time at batch {speed.batch}"
+    if compared is None:
+        headline = f"{model.name} takes {time} of {baseline.name}."
+        return Finding("cannot tell", headline, "Steadiness and accuracy need --data.")
+    headline = f"{model.name} is {compared.verdict} than {baseline.name}"
+    if compared.verdict == "cannot tell":
+        headline = f"Cannot tell whether {model.name} is steadier than {baseline.name}"
+    accuracy = {
+        "more accurate": "; it is more accurate.",
+        "less accurate": "; it is less accurate.",
+        "cannot tell": "; accuracy shows no clear difference.",
+    }[compared.accuracy_verdict]
+    flips, top1 = (
+        # Older results may hold an interval that too few images stand behind.
+        interval(
+            reaching_zero(change) if verdict == "cannot tell" else change, "+.2f", 100, " points "
+        )
+        for change, verdict in (
+            (compared.flip_rate_difference, compared.verdict),
+            (compared.top1_difference, compared.accuracy_verdict),
+        )
+    )
+    evidence = f"Paired over images: flip rate {flips}, top-1 {top1}. It takes {time}."
+    if compared.verdict == "cannot tell":
+        needed = images_to_settle(compared.flip_rate_difference, images)
+        evidence += (
+            f" About {needed:,} images would settle it." if needed else " They flip alike here."
+        )
+    return Finding(compared.verdict, headline + accuracy, evidence)
+
+
+def _alone(model: ModelResult) -> Finding:
+    speed = model.speeds[0]
+    headline = f"{model.name} takes {milliseconds(speed.median_ms.value)} ms at batch {speed.batch}"
+    if model.quality is not None:
+        quality = model.quality
+        headline += f", with {quality.top1.value:.1%} top-1 and {quality.flip_rate.value:.1%} flips"
+    return Finding("cannot tell", f"{headline}.", "A verdict needs a second model.")
+
+
+def _crop(kind: Preprocessing) -> str:
+    size, whole = ("{}×{}".format(*each) for each in (kind.size, uncropped_size(kind)))
+    if kind.whole_frame and size == whole:
+        return f"the whole frame at {size}"
+    how = "stretched to" if kind.whole_frame else "resized to cover"
+    return f"the central {size} of the image {how} {whole}"
+
+
+def conditions(results: Results) -> list[str]:
+    """What the figures were measured on."""
+    machine, data = results.machine, results.data
+    providers = {model.provider for model in results.models}
+    ran = ", ".join(f"{m.name} on {m.provider}" for m in results.models)
+    hardware = " and ".join(filter(None, (machine.gpu, machine.cpu)))
+    calls = ", ".join(f"{speed.runs} at batch {speed.batch}" for speed in results.models[0].speeds)
+    lines = [
+        f"Ran on {hardware}: {ran if len(providers) > 1 else providers.pop()}, "
+        f"threads: {results.threads or f'all {machine.cores} cores'}. "
+        f"Timed calls, interleaved: {calls}."
+    ]
+    for model in results.models:
+        least, most = model.batch_range or (0, 0)
+        if most and any(not least <= speed.batch <= most for speed in model.speeds):
+            lines.append(
+                f"{model.name} takes {least} to {most} images a call: "
+                "other batches are padded or split."
+            )
+    if machine.gpu and len(providers) > 1:
+        lines.append("ONNX Runtime's GPU times include its host overhead; native engines' do not.")
+    if data is not None:
+        sampled = data.images + data.skipped < data.available
+        lines.append(
+            f"{data.images} images from {data.folder}"
+            + (f" (the {data.split} split)" if data.split else "")
+            + (f" (the unseen {data.test_share:.0%})" if data.test_share else "")
+            + (f", sampled from {data.available}" if sampled else "")
+            + " with the classes made more even than they are there" * data.rebalanced
+            + (f", {data.skipped} damaged ones skipped" if data.skipped else "")
+            + f"; {'whole-pixel diagonal ' * data.quick}shifts up to {data.max_shift_px} px; "
+            + f"{data.engine_share:.0%} of the time in the engines."
+        )
+        kinds = [model.preprocessing for model in results.models if model.preprocessing]
+        crops = dict.fromkeys(map(_crop, kinds))
+        lines.append(f"Accuracy is of one view: {'; '.join(crops)}.")
+        lines += [
+            f"{model.name} trained on {model.seen_images} of them, so its figures are too good."
+            for model in results.models
+            if model.seen_images
+        ]
+    scope = " They cover the choice of images, not the luck of training." if data else ""
+    return [*lines, f"Brackets are 95% intervals.{scope}"]

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support import write_images
+from wcnn import WcnnError, WcnnWarning
+from wcnn.data.class_names import read_class_names
+from wcnn.data.datasets import LabelledImages, read_labelled_images
+
+NAMES = ("cat", "sea lion", "eel")
+BY_POSITION = {"2": "eel", "0": "cat", "1": "sea lion"}
+
+
+def read(folder, content):
+    text = content if isinstance(content, str) else json.dumps(content, indent=1)
+    (folder / "names").write_text(text)
+    return read_class_names(folder / "names")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        list(NAMES),
+        BY_POSITION,
+        {"model_type": "vit", "id2label": BY_POSITION},
+        {"eel": 2, "cat": 0, "sea lion": 1},
+        "cat\n\nsea lion\n\neel\n",
+        "2,eel\n0,cat\n1,sea lion",
+        "0\tcat\n1\tsea lion\n2\teel",
+        "{0: 'cat',\n 1: \"sea lion\",\n 2: 'eel'}",
+        "{\n0: 'cat',\n1: 'sea lion',\n2: 'eel',\n}",
+    ],
+)
+def test_forms_of_one_list(tmp_path, content):
+    assert read(tmp_path, content) == NAMES
+
+
+def test_counting_from_one_and_odd_orders_are_told(tmp_path):
+    with pytest.warns(WcnnWarning, match="counts from 1"):
+        assert read(tmp_path, "1: cat\n2: sea lion\n3: eel") == NAMES
+    with pytest.warns(WcnnWarning, match="order of its lines"):
+        assert read(tmp_path, "1 b\n10 k\n2 c") == ("1 b", "10 k", "2 c")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (["cat", " "], "class 1 has a blank name"),
+        ("0,cat\n1,", "class 1 has a blank name"),
+        ({"0": "cat", "2": "eel"}, "without a gap"),
+        ({"model_type": "vit"}, "neither a list of names"),
+        ([None], "None is not a class name"),
+    ],
+)
+def test_faults(tmp_path, content, words):
+    with pytest.raises(WcnnError, match=words):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["n00000001 cat\nn00000002 eel", {"0": ["n00000001", "cat"], "1": ["n00000002", "eel"]}],
+)
+@pytest.mark.parametrize("folder", ["n00000002", "eel", "n00000002 eel"])
+def test_a_folder_may_have_the_id_or_the_words(tmp_path, content, folder):
+    images = read_labelled_images(write_images(tmp_path / "data", [f"{folder}/a.png"]))
+    assert images.targets(read(tmp_path, content), "m").tolist() == [1]
+
+
+def test_folders_named_by_position_and_a_name_before_a_position(tmp_path):
+    images = read_labelled_images(write_images(tmp_path, ["0/a.png", "2/a.png"]))
+    assert images.targets(NAMES, "m").tolist() == [0, 2]
+    assert images.targets(["2", "x", "0"], "m").tolist() == [2, 0]
+    listed = LabelledImages(tmp_path, ("a", "b"), ("0", "1"), Path("l.csv"))
+    assert listed.targets(["0.0", "0.5", "1.0"], "m").tolist() == [0, 2]
