@@ -14,8 +14,11 @@ from wcnn.spec import ModelSpec
 
 # The card's key in a safetensors header and in ONNX metadata.
 CARD_KEY = "wcnn.card"
+_FIRST_BACKBONES = ("alexnet", "resnet18", "resnet34", "resnet50")
 
 Precision = Literal["fp32", "fp16", "int8"]
+ChannelOrder = Literal["rgb", "bgr"]
+Scores = Literal["logits", "probabilities", "sigmoids"]
 StemForm = Literal["separable", "dense"]
 
 
@@ -42,6 +45,7 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
         mean: Subtracted from R, G and B on a scale of 0 to 1. One number stands for all three.
         std: What they are then divided by.
         whole_frame: Stretch the image to the size that it would otherwise be cropped to.
+        depth: The bits that a camera fills of a 16-bit image, from 8 to 16. Default: all.
 
     Raises:
         WcnnError: For a value out of range or of another shape. It is also a ``ValueError``.
@@ -57,11 +61,14 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
     mean: Colour = (0.485, 0.456, 0.406)
     std: Colour = (0.229, 0.224, 0.225)
     whole_frame: bool = False
+    depth: int | None = None
 
     def __post_init__(self) -> None:
         check_input_size(self.size)
         if not 0.25 <= self.crop_fraction <= 1:
             raise BadValueError(f"crop fraction {self.crop_fraction}: must be from 0.25 to 1")
+        if self.depth is not None and not 8 <= self.depth <= 16:
+            raise BadValueError(f"depth {self.depth}: must be from 8 to 16 bits")
         if not all(map(math.isfinite, (*self.mean, *self.std))) or min(self.std) <= 0:
             raise BadValueError("mean and std must be finite, and std above zero")
 
@@ -116,6 +123,14 @@ class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     logit_error: float | None = None
 
 
+class GraphInfo(msgspec.Struct, frozen=True, kw_only=True):
+    """How to use someone else's graph, where it differs from those that we make."""
+
+    channel_order: ChannelOrder = "rgb"
+    output: str | None = None
+    scores: Scores = "logits"
+
+
 class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArguments):
     """A model's architecture, class names, preprocessing and origin.
 
@@ -145,6 +160,7 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
     seen: SeenImages | None = None
+    graph: GraphInfo | None = None
 
     def __post_init__(self) -> None:
         if len(self.classes) != self.spec.num_classes:
@@ -152,7 +168,8 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
                 f"{len(self.classes)} class names for {self.spec.num_classes} outputs"
             )
         # The oldest version whose readers would run the model rightly.
-        is_plain = not (self.preprocessing.whole_frame or self.spec.image_size)
+        added = self.preprocessing.whole_frame, self.preprocessing.depth, self.graph
+        is_plain = self.spec.backbone in _FIRST_BACKBONES and not any(added)
         msgspec.structs.force_setattr(self, "format_version", 1 if is_plain else 2)
 
 

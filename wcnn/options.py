@@ -19,6 +19,7 @@ FlagOrPath = bool | StrPath
 Device = Literal["auto", "cpu", "cuda"]
 
 REQUIRED = MISSING
+DEPTH_HELP = "The bits that your camera fills of its 16-bit files, where no card says so."
 MAX_SEED = 2**63 - 1
 _MAX_COLOUR = 10
 

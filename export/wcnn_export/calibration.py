@@ -34,5 +34,5 @@ class Calibration:
 
     def batch(self, index: int) -> Floats:
         files = self.files[index * self._step : (index + 1) * self._step]
-        images = (load_image(self.folder / file) for file in files)
+        images = (load_image(self.folder / file, self._preprocessing.depth) for file in files)
         return np.stack([preprocess(image, self._preprocessing) for image in images])

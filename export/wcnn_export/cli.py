@@ -8,6 +8,8 @@ import click
 import wcnn
 from wcnn.cli.command import Command, say
 from wcnn.cli.flags import PATH, flags_of
+from wcnn.io.file_kinds import file_kind
+from wcnn.io.reading import require_file
 from wcnn.io.writing import check_output
 from wcnn.spec import ColourMix
 from wcnn_export.options import ExportOptions
@@ -22,7 +24,10 @@ from wcnn_export.options import ExportOptions
 @click.option("--blur-size", type=int, help="With --untrained. Default: 3.")
 @click.option("--colour-mix", type=click.Choice(get_args(ColourMix)), help="With --untrained.")
 def export(checkpoint: Path | None, untrained: str | None, out: Path | None, **flags: Any) -> None:
-    """Export CHECKPOINT as an ONNX file or a TensorRT engine, verified against PyTorch."""
+    """Export CHECKPOINT as a verified ONNX file or TensorRT engine.
+
+    CHECKPOINT may also be anyone's ONNX classifier, with --mean, --std and --labels for its card.
+    """
     spec = {name: flags.pop(name) for name in ("num_classes", "blur_size", "colour_mix")}
     spec = {name: value for name, value in spec.items() if value is not None}
     if (checkpoint is None) == (untrained is None):
@@ -34,9 +39,13 @@ def export(checkpoint: Path | None, untrained: str | None, out: Path | None, **f
 
     options = ExportOptions(**flags)
 
-    import torch
-
     from wcnn_export.pipeline import export_model
+
+    if checkpoint is not None and file_kind(require_file(checkpoint)) == "onnx":
+        export_model(checkpoint, out, options)
+        return
+
+    import torch
 
     torch.manual_seed(0)
     model = wcnn.load(checkpoint) if checkpoint else wcnn.create_model(str(untrained), **spec)

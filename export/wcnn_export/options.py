@@ -6,14 +6,15 @@ from typing import Literal
 from wcnn.card import Precision
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
-from wcnn.options import Counts, Device, Options, Size, StrPath, option
+from wcnn.options import Counts, Device, Size, StrPath, option
+from wcnn_runtime.options import CardOptions, GraphOptions
 
 EngineKind = Literal["onnx", "trt", "trt-rtx"]
 Form = Literal["auto", "separable", "dense"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExportOptions(Options):
+class ExportOptions(CardOptions, GraphOptions):
     """The flags of ``wcnn-export``, whose ``--help`` describes each.
 
     Raises:
@@ -36,10 +37,10 @@ class ExportOptions(Options):
     timing_cache: StrPath | None = option(None, "Read and updated, for faster builds.", "FILE")
     triton: StrPath | None = option(None, "Write into a Triton model repository.", "DIR")
 
-    def passes(self) -> list[str]:
+    def passes(self, is_ours: bool) -> list[str]:
         """The modules of ``wcnn_export.graph`` to apply, in order."""
         wanted = {
-            "small_maps": True,
+            "small_maps": is_ours,
             "half": self.precision == "fp16",
             "quantise": self.precision == "int8",
         }

@@ -1,30 +1,40 @@
 """Leave torch, apply the graph passes, build, verify, and only then write."""
 
 from collections.abc import Callable
-
-from torch import nn
+from os import PathLike
+from typing import TYPE_CHECKING
 
 from wcnn.card import ModelCard
+from wcnn.io.writing import check_output
 from wcnn.options import StrPath, checked
 from wcnn_export.destination import Destination
-from wcnn_export.folding.source import folded_graph, sized_network
+from wcnn_export.foreign import ForeignSource
 from wcnn_export.graph.passes import apply_passes
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.onnx_target import OnnxTarget
 from wcnn_export.targets.protocol import Target
 from wcnn_export.targets.tensorrt_target import TensorRtTarget
 
+if TYPE_CHECKING:
+    from torch import nn
+
+    from wcnn_export.folding.source import NetworkSource
+
 TARGETS: dict[str, Callable[[ExportOptions], Target]]
 TARGETS = {"onnx": OnnxTarget, "trt": TensorRtTarget, "trt-rtx": TensorRtTarget}
 
 
 def export_model(
-    model: nn.Module, out: StrPath | None, options: ExportOptions | None = None
+    model: "nn.Module | StrPath", out: StrPath | None, options: ExportOptions | None = None
 ) -> ModelCard:
     """Write ``model`` to ``out``, to ``options.triton`` or both, and return the card written.
 
     The file maps normalised float32 ``images``, N×3×H×W, to float32 ``logits``, N×classes. It is
     run against PyTorch first. ``model`` comes from ``wcnn.load``, and is left as it is.
+
+    ``model`` may also be the path of anyone's ONNX classifier, which needs no torch. It gets a
+    card, and is run against that file. With another engine or precision, or for Triton, it
+    also gets the interface above.
 
     Raises:
         WcnnError: If the options do not fit together or suit the model, the target is missing
@@ -37,10 +47,22 @@ def export_model(
         ('dense', 'fp32')
     """
     options = checked("options", options or ExportOptions(), ExportOptions)
-    network = sized_network(model, options)
-    destination = Destination(out, network.card, options)
-    target = TARGETS[options.engine](options)
-    graph, reference = folded_graph(network, options, target)
-    artifact = target.build(apply_passes(graph, options), reference.verify)
+    if isinstance(model, str | PathLike) and out is not None:
+        check_output(out, model, replaces=("onnx", "tensorrt"))
+    source = _source(model, options)
+    destination = Destination(out, source.card, source.options)
+    target = TARGETS[options.engine](source.options)
+    graph, reference = source.graph(target)
+    artifact = target.build(apply_passes(graph, source.options), reference.verify)
     destination.write(artifact)
     return artifact.card
+
+
+def _source(
+    model: "nn.Module | StrPath", options: ExportOptions
+) -> "ForeignSource | NetworkSource":
+    if isinstance(model, str | PathLike):
+        return ForeignSource(model, options)
+    from wcnn_export.folding.source import NetworkSource
+
+    return NetworkSource(model, options)

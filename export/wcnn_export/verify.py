@@ -1,4 +1,4 @@
-"""Holding an export to the PyTorch model that it came from."""
+"""Holding an export to the model that it came from."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -43,10 +43,11 @@ def relative_error(actual: Floats, expected: Floats) -> float:
 
 
 class Reference(NamedTuple):
-    """Some images, and what PyTorch makes of them."""
+    """Some images, and what the model that came in makes of them."""
 
     images: Floats
     logits: Floats
+    origin: str = "PyTorch"
 
     def verify(self, engine: Engine) -> ModelCard:
         """The engine's card with its error, on a batch and on one image, if that is small."""
@@ -54,16 +55,18 @@ class Reference(NamedTuple):
         assert card is not None
         assert card.export is not None
         error = max(relative_error(engine(self.images[:n]), self.logits[:n]) for n in (None, 1))
-        require_close(error, card.export.precision, f"the logits from {provider}")
+        require_close(error, card.export.precision, f"the logits from {provider}", self.origin)
         log.info(f"Verified on {provider}: logits differ by at most {error:.1e} of the largest.")
         return replace(card, export=replace(card.export, logit_error=error))
 
 
-def require_close(error: float, precision: Precision, subject: str) -> None:
+def require_close(
+    error: float, precision: Precision, subject: str, origin: str = "PyTorch"
+) -> None:
     if not error <= TOLERANCES[precision]:
         remedy = "please report this" if precision == "fp32" else "use a higher precision"
         raise WcnnError(
-            f"verification failed: {subject} differ from PyTorch's by {error:.2g} of the largest, "
-            f"above the {TOLERANCES[precision]:g} allowed in {precision}. "
+            f"verification failed: {subject} differ from those of {origin} by {error:.2g} of "
+            f"the largest, above the {TOLERANCES[precision]:g} allowed in {precision}. "
             f"Nothing was written; {remedy}"
         )

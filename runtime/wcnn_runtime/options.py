@@ -4,16 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from wcnn.card import ChannelOrder, Scores
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
-from wcnn.options import Colour, Counts, Device, Options, Size, StrPath, option
+from wcnn.options import DEPTH_HELP, Colour, Counts, Device, Options, Size, StrPath, option
 from wcnn_runtime.engines.protocol import EngineInfo
 
 GpuProvider = Literal["cuda", "tensorrt"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class EngineOptions(Options):
+class GraphOptions(Options):
+    """For a graph without a card, in place of what it says of itself."""
+
+    channel_order: ChannelOrder | None = option(None, "Of a model without a card. Default: rgb.")
+    output: str | None = option(
+        None, "Its output that holds the scores. Default: the first.", "NAME"
+    )
+    scores: Scores | None = option(None, "What those are. Default: as its last operators say.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions(GraphOptions):
     device: Device = option("auto", "auto takes a GPU when it can.")
     provider: GpuProvider | None = option(None, "ONNX Runtime's GPU provider. Default: cuda.")
     threads: int | None = option(None, "CPU threads. Default: one for each core.", ge=1, le=1024)
@@ -26,13 +38,18 @@ class EngineOptions(Options):
             raise WcnnError(
                 f"--input-size: {engines[0].path} has a fixed size; export it again to change that"
             )
+        if (self.channel_order or self.output or self.scores) and all(i.card for i in engines):
+            raise WcnnError(
+                "--channel-order, --output and --scores are for a model without a card, "
+                f"but {engines[0].path} has one; drop them"
+            )
         if self.cuda_graphs and not any(info.provider.startswith("TensorRT") for info in engines):
             raise WcnnError("--cuda-graphs is for TensorRT engines, and none was given")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ImageOptions(Options):
-    """How to read images. All but ``skip_bad`` stand in for a card, and a card always wins."""
+class CardOptions(Options):
+    """What stands in for a card. A card always wins."""
 
     mean: Colour | None = option(None, "For a model without a card, on a scale of 0 to 1.", "R,G,B")
     std: Colour | None = option(None, "Likewise.", "R,G,B")
@@ -42,15 +59,25 @@ class ImageOptions(Options):
     crop_fraction: float = option(
         1.0, "For a model without a card: 0.875 resizes to 256 and crops 224.", ge=0.25, le=1
     )
-    skip_bad: bool = option(False, "Leave out damaged images, and count them.")
+    interpolation: Literal["bilinear", "bicubic"] = option(
+        "bilinear", "For a model without a card."
+    )
+    whole_frame: bool = option(False, "For a model without a card: stretch images, do not crop.")
+    depth: int | None = option(None, DEPTH_HELP, "BITS", ge=8, le=16)
 
     def check_cards(self, engines: Sequence[EngineInfo]) -> None:
         is_given = self.mean or self.std or self.labels or self.crop_fraction != 1
+        is_given = is_given or self.whole_frame or self.interpolation != "bilinear"
         if is_given and all(info.card for info in engines):
             raise WcnnError(
-                "--mean, --std, --labels and --crop-fraction are for a model without a card, "
-                f"but {engines[0].path} has one; drop them"
+                "--mean, --std, --labels, --crop-fraction, --interpolation and --whole-frame are "
+                f"for a model without a card, but {engines[0].path} has one; drop them"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageOptions(CardOptions):
+    skip_bad: bool = option(False, "Leave out damaged images, and count them.")
 
 
 @dataclass(frozen=True, kw_only=True)

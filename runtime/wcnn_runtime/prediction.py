@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -68,6 +68,9 @@ def predict(
     std: Colour | None = None,
     labels: StrPath | None = None,
     crop_fraction: float = PredictOptions.crop_fraction,
+    interpolation: Literal["bilinear", "bicubic"] = PredictOptions.interpolation,
+    whole_frame: bool = False,
+    depth: int | None = None,
 ) -> Predictions:
     """Classify one image or several.
 
@@ -76,8 +79,9 @@ def predict(
             natural order. One without a name is called ``<image 0>``, by its position.
         top: How many classes to give for each image.
         skip_bad: Warn of a damaged image and list it in ``skipped``, instead of raising.
-        mean, std, labels, crop_fraction: For a model that has no card, as ``wcnn-predict`` takes
-            them. The first two are on a scale of 0 to 1.
+        mean, std, labels, crop_fraction, interpolation, whole_frame: For a model that has no card,
+            as ``wcnn-predict`` takes them. The first two are on a scale of 0 to 1.
+        depth: The bits that the camera fills of 16-bit images, where the card does not say.
 
     Raises:
         WcnnError: If an image cannot be read, or an argument is out of range or idle.
@@ -103,7 +107,12 @@ def predict(
             names, crops = [], []
             for name, source in files[start : start + per_batch]:
                 try:
-                    crops.append(centre_crop(decode_image(source, name), classifier.preprocessing))
+                    crops.append(
+                        centre_crop(
+                            decode_image(source, name, classifier.preprocessing.depth),
+                            classifier.preprocessing,
+                        )
+                    )
                     names.append(canonical(name))
                 except BadImageError as error:
                     if not options.skip_bad:
@@ -114,7 +123,7 @@ def predict(
             if not crops:
                 continue
             outputs = engine.run(classifier.engine_input(np.stack(crops)))
-            probabilities = np.exp(classifier.log_probabilities(outputs))
+            probabilities = classifier.probabilities(outputs)
             for name, row in zip(names, probabilities, strict=True):
                 best = np.argsort(-row, kind="stable")[: options.top].tolist()
                 guesses = [Guess(classifier.classes[i], i, float(row[i])) for i in best]

@@ -226,7 +226,8 @@ def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours):
         (["CHECKPOINT", "--batch-profile", "8,1,32"], "minimum, best and maximum"),
         (["CHECKPOINT", "--engine", "trt-rtx", "--timing-cache", "c"], "is for --engine trt"),
         (["CHECKPOINT", "--out", "CHECKPOINT"], "is also an input"),
-        (["ONNX"], "is an ONNX model; give a checkpoint"),
+        (["ONNX", "--taps", "12"], "need a twin's checkpoint"),
+        (["CHECKPOINT", "--mean", "0.5"], "for an ONNX file without a card"),
     ],
 )
 def test_bad_requests_write_nothing(twin_checkpoint, twin_onnx, tmp_path, arguments, words):

@@ -145,7 +145,9 @@ def test_each_image_is_decoded_once_and_a_damaged_one_is_named_or_skipped(
     assert not (tmp_path / "r.json").exists()
 
     decoded, load = [], evaluation.load_image
-    monkeypatch.setattr(evaluation, "load_image", lambda path: decoded.append(path) or load(path))
+    monkeypatch.setattr(
+        evaluation, "load_image", lambda path, depth: decoded.append(path) or load(path, depth)
+    )
     results = measure(models, data, skip_bad=True)
     assert len(decoded) == len(set(decoded)) == 12
     assert (results.data.images, results.data.skipped) == (11, 1)

@@ -24,7 +24,11 @@ SOURCE, CONVERTED, CONTROL = "source", "converted", "control"
 def answers_to(model: Network, path: Path) -> list[int]:
     """The class of each of the image's windows, as in ``wcnn-bench --quick``."""
     preprocessing = model.card.preprocessing
-    scene = Scene(load_image(path), preprocessing, usual_max_shift(min(preprocessing.size)))
+    scene = Scene(
+        load_image(path, preprocessing.depth),
+        preprocessing,
+        usual_max_shift(min(preprocessing.size)),
+    )
     pixels = np.stack([scene.window(), *Shift("diagonal", "px", scene.max_shift, 1).render(scene)])
     windows = torch.from_numpy(normalise(pixels, preprocessing))
     device = next(model.parameters()).device

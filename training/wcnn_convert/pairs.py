@@ -91,7 +91,7 @@ class PairReader(Dataset[Pairs | BadImageError]):
         """Decoding a camera's photo takes longer than learning from it, so keep small copies."""
         if path in self._cache:
             return self._cache[path]
-        image = load_image(path)
+        image = load_image(path, self.preprocessing.depth)
         needed = min(uncropped_size(self.preprocessing)) * math.exp(-_LOG_ZOOM[0])
         image = image.reduce(max(1, int(min(image.size) / needed)))
         if (len(self._cache) + 1) * image.width * image.height <= _CACHED_PIXELS:

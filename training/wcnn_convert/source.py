@@ -25,7 +25,7 @@ def load_resnet(options: ConvertOptions) -> Network:
             )
 
     model, has_preprocessing, has_classes = load_source(source, None, options.weights_key, accept)
-    given = {name: getattr(options, name) for name in ("crop_fraction", "mean", "std")}
+    given = {name: getattr(options, name) for name in ("crop_fraction", "mean", "std", "depth")}
     given["size"] = options.input_size
     classes = read_class_names(options.labels) if options.labels else model.card.classes
     with concerning(f"{source} with {options.labels}" if options.labels else source):

@@ -47,7 +47,7 @@ class BatchReader(Dataset[Batch | BadImageError]):
 
     def _pixels(self, draw: int) -> Pixels:
         repeat, position = divmod(draw, len(self.images))
-        image = load_image(self.images.path(position))
+        image = load_image(self.images.path(position), self.preprocessing.depth)
         if self.augmentation is None:
             return centre_crop(image, self.preprocessing)
         random = np.random.default_rng([*self.seed, 1 + draw])

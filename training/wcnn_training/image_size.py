@@ -15,12 +15,12 @@ from wcnn.options import Size
 _LEAST_SIDE, _MOST_SIDE = 32, 224
 
 
-def typical_size(images: LabelledImages) -> Size:
+def typical_size(images: LabelledImages, depth: int | None) -> Size:
     """The height and width of one of a few images: that whose short side is the median."""
     sizes = []
     for index in range(0, len(images), len(images) // 9 + 1):
         with suppress(BadImageError):  # reported, or skipped, when training reaches it
-            sizes.append(load_image(images.path(index)).size[::-1])
+            sizes.append(load_image(images.path(index), depth).size[::-1])
     if not sizes:
         raise WcnnError(f"{images.path(0)}: cannot be read, nor can other images; check the data")
     return sorted(sizes, key=lambda size: (min(size), size))[len(sizes) // 2]

@@ -20,7 +20,7 @@ from wcnn_training.distributed import World
 from wcnn_training.image_size import default_size, preprocessing_for, typical_size
 from wcnn_training.options import TrainOptions
 from wcnn_training.recipes import RECIPES, Recipe, Task
-from wcnn_training.run_folder import ELSEWHERE
+from wcnn_training.run_folder import ELSEWHERE, check_same_flags
 from wcnn_training.settings import as_size, new_settings, resumed_settings
 from wcnn_training.splits import Splits, read_splits, readable
 from wcnn_training.start import Start, check_same_start, find_start
@@ -49,11 +49,14 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
         folder.check_unused()
         checkpoint, start = None, find_start(options)
     splits = read_splits(Path(options.data), options.label_file, options.label_column, world)
-    typical = typical_size(splits.train)
+    known = checkpoint or start.donor
+    depth = options.depth or (known.card.preprocessing.depth if known else None)
+    typical = typical_size(splits.train, depth)
     if checkpoint is None:
         card, state = _new_run(options, start, splits, typical)
     else:
         card = checkpoint.card
+        check_same_flags(options.out, {"depth": card.preprocessing.depth}, {"depth": depth})
         _check_same_classes(options, card, splits)
         folder.check_same_images(state.data_fingerprint, splits.fingerprint(), options.data)
         size = card.preprocessing.size
@@ -67,7 +70,7 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
     # After the hold-out, so that a damaged image moves no other between the parts.
     found = sum(map(len, parts))
     if options.skip_bad or state.skipped_images:
-        parts = readable(parts[0], world), readable(parts[1], world)
+        parts = readable(parts[0], depth, world), readable(parts[1], depth, world)
     if (skipped := found - sum(map(len, parts))) != state.skipped_images:
         # The epoch in hand was shuffled from another list, so it starts again.
         state.skipped_images, state.progress = skipped, EpochProgress()
@@ -113,6 +116,7 @@ def _new_run(
     recipe = RECIPES[name].suited_to(task)
 
     base = donor.preprocessing if donor else Preprocessing()
+    base = msgspec.structs.replace(base, depth=options.depth or base.depth)
     augment = options.augment or ("none" if base.whole_frame else recipe.augment)
     usual = base.size if donor else recipe.image_size and as_size(recipe.image_size)
     is_whole, least = augment == "none", spec.family.min_side

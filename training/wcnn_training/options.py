@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wcnn.options import (
+    DEPTH_HELP,
     MAX_SEED,
     REQUIRED,
     Device,
@@ -25,6 +26,7 @@ class RunOptions(Options):
     out: StrPath = option(REQUIRED, "The run's folder.", "RUN")
     seed: int | None = option(None, "Default: 0.", ge=0, le=MAX_SEED)
     weights_key: str | None = option(None, "Which weights, of several in a .pth file.", "KEY")
+    depth: int | None = option(None, DEPTH_HELP, "BITS", ge=8, le=16)
     skip_bad: bool = option(False, "Leave out damaged images instead of stopping.")
     device: Device = option("auto")
     workers: int | None = option(

@@ -76,13 +76,13 @@ def read_splits(data: Path, label_file: StrPath | None, column: str | None, worl
     return Splits(train, val, classes)
 
 
-def readable(images: LabelledImages, world: World) -> LabelledImages:
+def readable(images: LabelledImages, depth: int | None, world: World) -> LabelledImages:
     is_bad = [0.0] * len(images)
     mine = range(world.rank, len(images), world.size)
     with progress("Checking images", len(mine), show=world.is_main) as advance:
         for index in mine:
             try:
-                load_image(images.path(index))
+                load_image(images.path(index), depth)
             except BadImageError as error:
                 warn(f"Skipped {error}")
                 is_bad[index] = 1

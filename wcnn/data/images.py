@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
-from wcnn.errors import BadImageError, BadValueError, WcnnError, brief
+from wcnn.data.deep_images import Levels, read_deep_levels, to_eight_bits
+from wcnn.errors import BadImageError, BadValueError, WcnnError, brief, install_hint
 from wcnn.io.reading import require_file
 from wcnn.limits import MAX_IMAGE_PIXELS
-from wcnn.options import StrPath
+from wcnn.options import StrPath, checked
 
 # Pillow knows other formats too, some of which run external programs.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -34,22 +36,25 @@ _TOO_LARGE = f"above the limit of {MAX_IMAGE_PIXELS:,} pixels; scale it down"
 ImageSource = StrPath | bytes | BinaryIO | Image.Image | NDArray[Any]
 
 
-def load_image(path: ImageSource) -> Image.Image:
+def load_image(path: ImageSource, depth: int | None = None) -> Image.Image:
     """An image as a viewer shows it: upright, 8-bit RGB, transparency over white.
 
     Args:
         path: A file's name, its bytes, or the open file. Or a Pillow image, or an array of H×W or
-            of H×W×(1, 3 or 4) in RGB order: uint8, or for grey also uint16.
+            of H×W×(1, 3 or 4) in RGB order: uint8 or uint16.
+        depth: The bits that a camera fills of a 16-bit image: ``card.preprocessing.depth``.
 
     Raises:
         WcnnError: If it is missing, damaged or too large, or is not JPEG, PNG, WebP, BMP, TIFF,
-            GIF or PPM.
+            GIF, PPM, AVIF or, with the ``heic`` extra, HEIC.
 
     Example:
         >>> wcnn.load_image("photo.jpg").mode
         'RGB'
     """
-    return decode_image(path, name_of(path) or "the image")
+    return decode_image(
+        path, name_of(path) or "the image", checked("depth", depth, int | None, ge=8, le=16)
+    )
 
 
 def name_of(source: object) -> str | None:
@@ -58,22 +63,42 @@ def name_of(source: object) -> str | None:
 
 
 @contextmanager
-def _opened(source: Any) -> Iterator[Image.Image]:
+def _opened(source: Any) -> Iterator[Image.Image | Levels]:
     if isinstance(source, Image.Image):
         yield source
     elif isinstance(source, np.ndarray):
         pixels = source[..., 0] if source.shape[2:] == (1,) else source
-        is_colour = pixels.shape[2:] in ((3,), (4,)) and pixels.dtype == np.uint8
-        if not (is_colour or (pixels.ndim == 2 and pixels.dtype in (np.uint8, np.uint16))):
+        is_image = pixels.ndim == 2 or pixels.shape[2:] in ((3,), (4,))
+        if not (is_image and pixels.dtype in (np.uint8, np.uint16)):
             raise BadValueError(f"it is {source.dtype} {list(source.shape)}, not H×W×3 uint8")
-        yield Image.fromarray(pixels)
+        is_deep = pixels.dtype == np.uint16
+        yield (
+            Levels(pixels, has_alpha=pixels.shape[2:] == (4,))
+            if is_deep
+            else Image.fromarray(pixels)
+        )
     else:
-        is_bytes = isinstance(source, bytes | bytearray | memoryview)
-        with Image.open(io.BytesIO(source) if is_bytes else source, formats=_FORMATS) as image:
-            yield image
+        data = source.read() if hasattr(source, "read") else source
+        with data.open("rb") if isinstance(data, Path) else io.BytesIO(data) as stream:
+            yield read_deep_levels(stream) or _by_pillow(stream)
 
 
-def decode_image(source: ImageSource, file: str) -> Image.Image:
+def _by_pillow(stream: BinaryIO) -> Image.Image:
+    stream.seek(0)
+    head = stream.read(32)
+    if head.startswith((b"\xff\x0a", b"\0\0\0\x0cJXL")):
+        raise BadValueError("JPEG XL is not supported")
+    if not (head[4:8] == b"ftyp" and any(brand in head for brand in _HEIC_BRANDS)):
+        return Image.open(stream, formats=_FORMATS)
+    try:
+        import pillow_heif
+    except ImportError as error:
+        raise BadValueError(f"HEIC needs an extra: {install_hint('heic')}") from error
+    stream.seek(0)
+    return pillow_heif.HeifImageFile(stream)
+
+
+def decode_image(source: ImageSource, file: str, depth: int | None = None) -> Image.Image:
     """``file`` is what errors call it."""
     try:
         source = require_file(source) if isinstance(source, str | os.PathLike) else source
@@ -81,20 +106,27 @@ def decode_image(source: ImageSource, file: str) -> Image.Image:
         raise BadImageError(str(error)) from error
     try:
         with _opened(source) as image:
-            if image.width * image.height > MAX_IMAGE_PIXELS:
-                raise Image.DecompressionBombError
-            if not image.width * image.height:
-                raise BadValueError("it has no pixels")
-            image.load()
-            turn = _turn_to_upright(image)
-            rgb = to_rgb(image)
+            if isinstance(image, Levels):
+                turn, rgb = (
+                    _UPRIGHT.get(image.orientation),
+                    to_eight_bits(image, depth, file).convert("RGB"),
+                )
+            else:
+                if image.width * image.height > MAX_IMAGE_PIXELS:
+                    raise Image.DecompressionBombError
+                if not image.width * image.height:
+                    raise BadValueError("it has no pixels")
+                image.load()
+                turn, rgb = _turn_to_upright(image), to_rgb(image, depth, file)
     except Image.DecompressionBombError as error:
         raise BadImageError(f"{file}: the image is {_TOO_LARGE}") from error
     except UnidentifiedImageError as error:
         raise BadImageError(
-            f"{file}: damaged, or not a JPEG, PNG, WebP, BMP, TIFF, GIF or PPM image; "
-            "replace or convert it"
+            f"{file}: damaged, or not a JPEG, PNG, WebP, BMP, TIFF, GIF, PPM, AVIF or HEIC "
+            "image; replace or convert it"
         ) from error
+    except BadValueError as error:
+        raise BadImageError(f"{file}: {error}") from error
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many kinds on damaged data
@@ -111,11 +143,11 @@ def _turn_to_upright(image: Image.Image) -> Image.Transpose | None:
         return None
 
 
-def to_rgb(image: Image.Image) -> Image.Image:
+def to_rgb(image: Image.Image, depth: int | None = None, file: str = "") -> Image.Image:
     if image.mode in ("La", "RGBa"):  # premultiplied, which Pillow converts no further
         image = image.convert(image.mode.upper())
     if image.mode.startswith(("I", "F")):
-        image = _to_eight_bits(image)
+        image = to_eight_bits(_grey_levels(image), depth, file)
     if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
         image = _apply_ink_profile(image, profile)
     if image.has_transparency_data:
@@ -124,17 +156,14 @@ def to_rgb(image: Image.Image) -> Image.Image:
     return image.convert("RGB")
 
 
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """Scale deep grey levels down. Pillow's own conversion clips them at 255."""
+def _grey_levels(image: Image.Image) -> Levels:
+    """Pillow's own conversion would clip them at 255."""
     if image.mode == "I" and image.format == "TIFF":
         raise BadValueError("signed and 32-bit grey levels have no standard scale")
-    levels = np.asarray(image)
-    white = 1 if image.mode == "F" else 65535
-    if image.format is None and image.mode in ("I", "F") and 1 < levels.max() <= 255:
-        white = 255  # not from a file: Pillow's conversions to these modes keep the 8-bit scale
-    if not (levels.min() >= 0 and levels.max() <= white):
-        raise BadValueError(f"its grey levels are not within 0 to {white}")
-    return Image.fromarray(np.rint(levels * np.float32(255 / white)).astype(np.uint8))
+    values = np.asarray(image)
+    if image.format is None and image.mode in ("I", "F") and 1 < values.max() <= 255:
+        return Levels(values, 255)  # not from a file: Pillow's conversions keep the 8-bit scale
+    return Levels(values, 1) if image.mode == "F" else Levels(values)
 
 
 def _apply_ink_profile(image: Image.Image, profile: bytes) -> Image.Image:

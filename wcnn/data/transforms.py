@@ -73,4 +73,4 @@ def preprocess(image: Image.Image, preprocessing: Preprocessing) -> Floats:
     if not (isinstance(image, Image.Image) and image.width and image.height):
         raise WcnnError(f"{image!r:.80} is not a Pillow image with pixels; use wcnn.load_image")
     checked("preprocessing", preprocessing, Preprocessing)
-    return normalise(centre_crop(to_rgb(image), preprocessing), preprocessing)
+    return normalise(centre_crop(to_rgb(image, preprocessing.depth), preprocessing), preprocessing)

@@ -8,9 +8,9 @@ FileKind = Literal["checkpoint", "pickle", "onnx", "tensorrt", "json", "lfs", "u
 
 _IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
-    | {".ppm", ".pgm"}
+    | {".ppm", ".pgm", ".heic", ".heif", ".avif"}
     # Not decoded, but listed: images must be refused by name, not silently left out.
-    | {".heic", ".heif", ".avif", ".jxl"}
+    | {".jxl"}
 )
 
 DESCRIPTIONS: dict[FileKind, str] = {

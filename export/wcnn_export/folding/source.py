@@ -1,5 +1,7 @@
 """From a trained network to its folded graph, and to the logits that the export must give."""
 
+from dataclasses import fields
+
 import torch
 from msgspec.structs import replace
 from onnx import ModelProto
@@ -19,20 +21,30 @@ from wcnn_export.graph.passes import apply_passes, with_card
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.protocol import Target
 from wcnn_export.verify import Reference, relative_error, require_close, sample_images
+from wcnn_runtime.options import CardOptions, GraphOptions
 
 
-def sized_network(model: nn.Module, options: ExportOptions) -> Network:
-    """A copy whose card has the size to export at."""
-    card = unwrapped(model).card
-    size = options.input_size or card.preprocessing.size
-    unwrapped(model).check_input_size(size)
-    options.check(size)
-    network = inference_copy(unwrapped(model))
-    network.card = replace(card, preprocessing=replace(card.preprocessing, size=size))
-    return network
+class NetworkSource:
+    def __init__(self, model: nn.Module, options: ExportOptions) -> None:
+        network, self.options = unwrapped(model), options
+        for field in (*fields(CardOptions), *fields(GraphOptions)):
+            if field.name != "depth" and getattr(options, field.name) != field.default:
+                raise WcnnError(
+                    f"--{field.name.replace('_', '-')} is for an ONNX file without a card"
+                )
+        kind = network.card.preprocessing
+        size = options.input_size or kind.size
+        network.check_input_size(size)
+        options.check(size)
+        self._network = inference_copy(network)
+        kind = replace(kind, size=size, depth=options.depth or kind.depth)
+        self.card = self._network.card = replace(network.card, preprocessing=kind)
+
+    def graph(self, target: Target) -> tuple[ModelProto, Reference]:
+        return _folded_graph(self._network, self.options, target)
 
 
-def folded_graph(
+def _folded_graph(
     model: Network, options: ExportOptions, target: Target
 ) -> tuple[ModelProto, Reference]:
     card, info = model.card, ExportInfo(precision=options.precision)

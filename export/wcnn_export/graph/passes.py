@@ -9,7 +9,7 @@ from wcnn_export.options import ExportOptions
 
 
 def apply_passes(proto: ModelProto, options: ExportOptions) -> ModelProto:
-    for name in options.passes():
+    for name in options.passes(is_ours=card_of(proto).graph is None):
         proto = import_module(f"{__package__}.{name}").apply(proto, options)
     return proto
 
@@ -19,5 +19,6 @@ def card_of(proto: ModelProto) -> ModelCard:
 
 
 def with_card(proto: ModelProto, card: ModelCard) -> ModelProto:
-    helper.set_model_props(proto, {CARD_KEY: CARD.encode(card, "the graph")})
+    notes = {entry.key: entry.value for entry in proto.metadata_props}
+    helper.set_model_props(proto, notes | {CARD_KEY: CARD.encode(card, "the graph")})
     return proto

@@ -19,7 +19,9 @@ class OnnxTarget(Target):
         require_provider(self._provider)
 
     def open(self, proto: ModelProto) -> OnnxEngine:
-        return OnnxEngine(Path("the new graph"), self._provider, graph=proto.SerializeToString())
+        return OnnxEngine(
+            Path("the new graph"), self._provider, EngineOptions(), graph=proto.SerializeToString()
+        )
 
     def build(self, proto: ModelProto, verify: Verify) -> Artifact:
         with self.open(proto) as engine:

@@ -6,8 +6,7 @@ import msgspec
 import onnx
 
 from wcnn.ports import STEM_OUTPUT
-
-_SMALL_CONSTANT = 64
+from wcnn_runtime.engines.graph_reading import image_inputs, inferred_shapes
 
 
 class GraphCounts(msgspec.Struct, frozen=True, kw_only=True):
@@ -46,28 +45,13 @@ def count_graph(model: onnx.ModelProto, input_size: tuple[int, int]) -> GraphCou
 
 
 def _shapes(model: onnx.ModelProto, size: tuple[int, int]) -> tuple[dict[str, list[int]], int]:
-    constants = {tensor.name: tensor for tensor in model.graph.initializer}
-    image = next(value for value in model.graph.input if value.name not in constants)
+    image = image_inputs(model.graph)[0]
     dims = [max(dim.dim_value, 0) for dim in image.type.tensor_type.shape.dim]
-    wanted = (1, *size, 3) if dims[1] != 3 and dims[3] == 3 else (1, 3, *size)
+    wanted = (1, *size, 3) if dims[1] not in (1, 3) and dims[3] in (1, 3) else (1, 3, *size)
     dims = [known or default for known, default in zip(dims, wanted, strict=True)]
-
-    # Large weights become inputs, so that inference does not copy them.
-    small = [tensor for tensor in constants.values() if math.prod(tensor.dims) <= _SMALL_CONSTANT]
-    large = [tensor for tensor in constants.values() if math.prod(tensor.dims) > _SMALL_CONSTANT]
-    declare = onnx.helper.make_tensor_value_info
-    inputs = [declare(image.name, image.type.tensor_type.elem_type, dims)]
-    inputs += [declare(tensor.name, tensor.data_type, list(tensor.dims)) for tensor in large]
-    graph = onnx.helper.make_graph(model.graph.node, "shapes", inputs, [], small)
-    outline = onnx.helper.make_model(graph, opset_imports=model.opset_import)
-    inferred = onnx.shape_inference.infer_shapes(outline, data_prop=True).graph
-
-    shapes = {name: list(tensor.dims) for name, tensor in constants.items()}
-    for value in (*inferred.input, *inferred.value_info):
-        shape = [dim.dim_value for dim in value.type.tensor_type.shape.dim]
-        if shape and all(shape):
-            shapes[value.name] = shape
-    return shapes, dims[0]
+    sized = onnx.helper.make_tensor_value_info(image.name, image.type.tensor_type.elem_type, dims)
+    shapes = inferred_shapes(model, sized)
+    return {name: shape for name, shape in shapes.items() if shape and all(shape)}, dims[0]
 
 
 def _multiply_adds(node: onnx.NodeProto, shapes: dict[str, list[int]]) -> int:

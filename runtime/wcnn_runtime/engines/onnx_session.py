@@ -121,8 +121,6 @@ def open_session(
             graph or path, options, providers=providers, enable_fallback=False
         )
     except Exception as error:  # ONNX Runtime's errors share no narrower base
-        if "INVALID_PROTOBUF" in str(error) or "No graph was found" in str(error):
-            raise WcnnError(f"{path}: truncated or damaged; copy or export it again") from error
         raise WcnnError(
             f"{path}: ONNX Runtime cannot load it on {provider} ({brief(error)}); "
             f"{_REMEDIES[provider]}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from wcnn.card import ChannelOrder, Scores
 from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import DESCRIPTIONS, FileKind, file_kind
 from wcnn.io.reading import require_file
@@ -17,7 +18,7 @@ from wcnn_runtime.options import EngineOptions, GpuProvider
 
 def _open_onnx(file: Path, options: EngineOptions, max_batch: int) -> Engine:
     provider = choose_provider(options)
-    return OnnxEngine(file, provider, options.threads, options.input_size, max_batch)
+    return OnnxEngine(file, provider, options, max_batch)
 
 
 def _open_tensorrt(file: Path, options: EngineOptions, _max_batch: int) -> Engine:
@@ -55,6 +56,9 @@ def open_engine(
     cuda_graphs: bool = False,
     input_size: Size | None = None,
     max_batch: int = DEFAULT_MAX_BATCH,
+    channel_order: ChannelOrder | None = None,
+    output: str | None = None,
+    scores: Scores | None = None,
 ) -> Engine:
     """Open an ONNX file or a TensorRT engine, which maps N×3×H×W images to N×classes logits.
 
@@ -65,6 +69,7 @@ def open_engine(
         cuda_graphs: Replay a native TensorRT engine as a CUDA graph.
         input_size: Height and width, for an ONNX model that leaves them open.
         max_batch: The largest batch that ONNX Runtime's TensorRT provider builds for.
+        channel_order, output, scores: For a model without a card, in place of what its graph says.
 
     Raises:
         WcnnError: If the file is no classifier that runs here, or the device asked for cannot be

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from wcnn.card import ModelCard
+from wcnn.card import ModelCard, Scores
 from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError
 
@@ -28,6 +28,10 @@ class EngineInfo:
     card: ModelCard | None
     batch_range: tuple[int, int] | None = None
     """The batches that one call takes. Smaller ones are padded, and larger ones split."""
+    scores: Scores = "logits"
+    """What its outputs are."""
+    score_step: float = 0.0
+    """Between two values of a quantised output."""
 
 
 class Engine(Protocol):
@@ -44,7 +48,10 @@ class Engine(Protocol):
     info: EngineInfo
 
     def run(self, images: Floats) -> Floats:
-        """Normalised N×3×H×W images in, N×classes logits out, for any N.
+        """Normalised N×3×H×W images in, N×classes scores out, for any N.
+
+        The scores are logits for our own exports; ``info.scores`` says so. The images are RGB
+        whatever the graph takes, and on a scale of 0 to 255 for one that takes bytes.
 
         Raises:
             WcnnError: For another shape or type, or once the engine is closed.

@@ -34,6 +34,7 @@ class TensorRtEngine(Engine):
             input_size=sidecar.card.preprocessing.size,
             card=sidecar.card,
             batch_range=(least, most),
+            scores=sidecar.card.graph.scores if sidecar.card.graph else "logits",
         )
         # TensorRT for RTX captures graphs by itself, once its kernels are compiled.
         self._cuda_graphs = cuda_graphs and sidecar.flavour == "trt"

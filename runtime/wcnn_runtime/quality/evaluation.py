@@ -63,7 +63,8 @@ class Evaluation:
         blank = Scene(Image.new("RGB", (1, 1)), classifiers[0].preprocessing, self._max_shift)
         self._group_sizes = {name: len(group) for name, group in self._views.render(blank).items()}
         pixels = max(kind.size[0] * kind.size[1] for kind in self._kinds)
-        self._per_chunk = max(1, _CHUNK_PIXELS // (pixels * sum(self._group_sizes.values())))
+        widest = max(pixels, *(len(classifier.classes) for classifier in classifiers))
+        self._per_chunk = max(1, _CHUNK_PIXELS // (widest * sum(self._group_sizes.values())))
         self._device = "cuda" if any(e.info.device == "cuda" for e in engines) else "cpu"
         self._per_call = max(1, _CALL_PIXELS[self._device] // pixels)
         self.scorecards = [Scorecard(c, self._images, self._views, options) for c in classifiers]
@@ -110,22 +111,26 @@ class Evaluation:
         chunk = _Chunk()
         for index in range(start, min(start + self._per_chunk, len(self._images))):
             try:
-                image = load_image(self._images.path(index))
+                depths = {kind.depth for kind in self._kinds}
+                decoded = {depth: load_image(self._images.path(index), depth) for depth in depths}
             except BadImageError as error:
                 chunk.errors.append(error)
                 continue
             chunk.indices.append(index)
-            chunk.thumbnails.append(thumbnail(image))
+            chunk.thumbnails.append(thumbnail(next(iter(decoded.values()))))
             for kind in self._kinds:
-                scene = Scene(image, kind, self._max_shift, (self._options.seed, index))
+                scene = Scene(
+                    decoded[kind.depth], kind, self._max_shift, (self._options.seed, index)
+                )
                 for group in self._views.render(scene).values():
                     chunk.views.setdefault(kind, []).extend(group)
         return chunk
 
     def _classify(self, classifier: Classifier, chunk: _Chunk) -> dict[str, Doubles]:
-        views, outputs = np.stack(chunk.views[classifier.preprocessing]), []
-        for call in np.array_split(views, -(-len(views) // self._per_call)):
-            batch, start = classifier.engine_input(call), time.perf_counter()
+        views, outputs = chunk.views[classifier.preprocessing], []
+        for call in np.array_split(np.arange(len(views)), -(-len(views) // self._per_call)):
+            batch = classifier.engine_input(np.stack([views[index] for index in call]))
+            start = time.perf_counter()
             outputs.append(classifier.engine.run(batch))
             self._engine_seconds += time.perf_counter() - start
         log_p = classifier.log_probabilities(np.concatenate(outputs))

@@ -1,0 +1,107 @@
+"""Someone's ONNX classifier as the source of an export, without torch."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import onnx
+from msgspec import structs
+
+from wcnn.card import ExportInfo, GraphInfo, ModelCard
+from wcnn.data.folders import canonical
+from wcnn.data.transforms import normalise
+from wcnn.errors import WcnnError
+from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
+from wcnn.io.reading import require_file
+from wcnn.options import StrPath
+from wcnn.progress import log
+from wcnn.spec import ModelSpec
+from wcnn_export.graph.interface import with_our_interface
+from wcnn_export.graph.passes import with_card
+from wcnn_export.options import ExportOptions
+from wcnn_export.targets.protocol import Target
+from wcnn_export.verify import Reference, sample_images
+from wcnn_runtime.classifier import as_classifier, for_two_classes
+from wcnn_runtime.engines.onnx_engine import OnnxEngine
+from wcnn_runtime.engines.onnx_session import CPU
+from wcnn_runtime.options import EngineOptions
+
+
+class ForeignSource:
+    def __init__(self, path: StrPath, options: ExportOptions) -> None:
+        self._file = file = require_file(path)
+        if (kind := file_kind(file)) != "onnx":
+            raise WcnnError(
+                f"{file}: is {DESCRIPTIONS[kind]}; give an ONNX file, or a loaded model"
+            )
+        if options.taps is not None or options.form != "auto":
+            raise WcnnError(f"--taps and --form need a twin's checkpoint, and {file} is ONNX")
+        opening = EngineOptions.taken_from(vars(options))
+        with OnnxEngine(file, CPU, opening) as engine:
+            opening.check_engines([engine.info])
+            options.check_cards([engine.info])
+            classifier, self._signature = as_classifier(engine, options), engine.signature
+            preprocessing, scores = classifier.preprocessing, classifier.scores
+            self.options = _for_batch(options, self._signature.batch, file)
+            self.options.check(preprocessing.size)
+            images = sample_images(preprocessing, options)
+            if (
+                options.calibration is None
+            ):  # within what a camera gives, which is all that bytes hold
+                pixels = (128 + 50 * images.transpose(0, 2, 3, 1)).clip(0, 255).astype(np.uint8)
+                images = normalise(pixels, preprocessing)
+            outputs = engine.run(images)
+            classifier.probabilities(outputs)  # refuses what are no scores
+        classes, own = classifier.classes, engine.info.card
+        if own and own.export and own.export.precision != "fp32" != options.precision:
+            raise WcnnError(f"{file}: is in {own.export.precision} already; give its checkpoint")
+        card = own or ModelCard(spec=ModelSpec("onnx", num_classes=len(classes)), classes=classes)
+        graph = GraphInfo(
+            channel_order=self._signature.channel_order,
+            output=self._signature.output,
+            scores=scores,
+        )
+        self._is_single = outputs.shape[1] == 1
+        self._keeps_interface = (options.engine, options.precision, options.triton) == (
+            "onnx",
+            "fp32",
+            None,
+        )
+        if not self._keeps_interface:
+            graph = GraphInfo(scores=scores)
+            outputs = for_two_classes(outputs, scores) if self._is_single else outputs
+        info = card.export or ExportInfo()
+        self.card = structs.replace(
+            card,
+            preprocessing=preprocessing,
+            source=card.source or canonical(file.name),
+            graph=None if own and not own.graph and scores == "logits" else graph,
+            export=structs.replace(
+                info, precision=info.precision if options.precision == "fp32" else options.precision
+            ),
+        )
+        self._reference = Reference(images, outputs, str(file))
+
+    def graph(self, _target: Target) -> tuple[onnx.ModelProto, Reference]:
+        proto = onnx.load(self._file, format="protobuf")
+        if proto.ByteSize() > onnx.checker.MAXIMUM_PROTOBUF:
+            raise WcnnError(f"{self._file}: its weights are above the limit of 2 GiB for one file")
+        if self.options.precision != "fp32" and any(
+            "Linear" in n.op_type for n in proto.graph.node
+        ):
+            raise WcnnError(f"{self._file}: is quantised already; drop --precision")
+        if not self._keeps_interface:
+            log.info("The result takes normalised RGB floats as `images`, like any export.")
+            scores = self.card.graph.scores if self.card.graph else "logits"
+            proto = with_our_interface(proto, self._signature, scores if self._is_single else None)
+        return with_card(proto, self.card), self._reference
+
+
+def _for_batch(options: ExportOptions, fixed: int, file: Path) -> ExportOptions:
+    if not fixed or (options.engine == "onnx" and options.triton is None):
+        return options
+    if options.batch_profile not in (ExportOptions.batch_profile, (fixed,) * 3):
+        raise WcnnError(f"{file}: its batch is fixed at {fixed}; drop --batch-profile")
+    if options.triton is not None and fixed > 1:
+        raise WcnnError(f"{file}: its batch is fixed at {fixed}, but Triton may send single images")
+    return replace(options, batch_profile=(fixed,) * 3)
