@@ -12,6 +12,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+import onnx
 import psutil
 import torch
 from PIL import Image
@@ -63,6 +64,37 @@ def scaling(model: Path, scratch: Path) -> Iterator[Outcome]:
     yield f"10× the images take {seconds:.1f}× the time", 7 <= seconds <= 13
     yield f"and {memory:.2f}× the peak memory", memory <= 1.2
     yield f"with {rows[1][2]:.0%} of the time in the engine", rows[1][2] >= 0.9
+
+
+def classes(_model: Path, scratch: Path) -> Iterator[Outcome]:
+    code = (
+        "import sys, time; from wcnn_runtime import *\n"
+        "from wcnn_runtime.cost.memory import peak_host_mib\n"
+        "folder, start = sys.argv[1], time.perf_counter()\n"
+        "flags = dict(mean=0, std=1, labels=f'{folder}/names.txt', data=f'{folder}/data')\n"
+        "options = BenchOptions(**flags, limit=200, batches=1, runs=1, quick=True, device='cpu')\n"
+        "write_report(benchmark(f'{folder}/m.onnx', options), f'{folder}/r.html')\n"
+        "print(time.perf_counter() - start, peak_host_mib())"
+    )
+    rows = []
+    for count in (2_000, 20_000):
+        folder, names = scratch / f"{count} classes", [f"c{k}" for k in range(count)]
+        for name in names:
+            (folder / "data" / name).mkdir(parents=True)
+            Image.new("RGB", (8, 8)).save(folder / "data" / name / "0.png")
+        (folder / "names.txt").write_text("\n".join(names))
+        proto = onnx.parser.parse_model(
+            f'<ir_version: 8, opset_import: ["": 18]> g (float[N,3,8,8] x) => (float[N,{count}] y)'
+            "{ g = GlobalAveragePool(x) m = Flatten(g) y = MatMul(m, w) }"
+        )
+        weights = np.random.default_rng(0).standard_normal((3, count), np.float32)
+        proto.graph.initializer.append(onnx.numpy_helper.from_array(weights, "w"))
+        onnx.save(proto, folder / "m.onnx")
+        printed = subprocess.check_output([sys.executable, "-c", code, folder])
+        rows.append(list(map(float, printed.split())))
+    seconds, memory = np.divide(rows[1], rows[0])
+    yield f"10× the classes and their folders take {seconds:.1f}× the time", seconds <= 12
+    yield f"and {memory:.2f}× the peak memory", memory <= 12
 
 
 def leaks(model: Path, _scratch: Path) -> Iterator[Outcome]:
@@ -165,7 +197,7 @@ def kills(_model: Path, scratch: Path) -> Iterator[Outcome]:
     yield f"after {epochs} epochs its weights equal those of an unbroken run", is_same
 
 
-CHECKS = {check.__name__: check for check in (scaling, leaks, refusals, kills)}
+CHECKS = {check.__name__: check for check in (scaling, classes, leaks, refusals, kills)}
 
 
 @click.command(cls=Command, help=__doc__)

@@ -69,7 +69,7 @@ def test_a_changed_card_is_consistent_or_refused_by_name(field, value):
         message = str(error)
     else:
         assert len(card.classes) == card.spec.num_classes
-        assert card.format_version == 1
+        assert card.format_version == (2 if card.graph else 1)
         return
     assert message.startswith("the file: ")
 
