@@ -117,10 +117,12 @@ def _new_run(
 
     base = donor.preprocessing if donor else Preprocessing()
     base = msgspec.structs.replace(base, depth=options.depth or base.depth)
-    augment = options.augment or ("none" if base.whole_frame else recipe.augment)
+    # Some of timm's networks stretch their images too, which says nothing of the user's.
+    keeps_whole = base.whole_frame and start.recipe == "finetune"
+    augment = options.augment or ("none" if keeps_whole else recipe.augment)
     usual = base.size if donor else recipe.image_size and as_size(recipe.image_size)
     is_whole, least = augment == "none", spec.family.min_side
-    size = asked or default_size(usual or None, typical, least, is_whole and not base.whole_frame)
+    size = asked or default_size(usual or None, typical, least, is_whole and not keeps_whole)
     spec = built_for(spec, size)
     spec.check_input_size(size)
     settings = msgspec.structs.replace(new_settings(options, name, recipe, size), augment=augment)
