@@ -41,25 +41,23 @@ def write_images(folder: Path, count: int) -> Path:
     return folder
 
 
-def scaling(model: Path, scratch: Path) -> Iterator[Outcome]:
-    # Each runs in a process that has not loaded torch, whose memory would hide any growth.
-    code = (
-        "import sys; from wcnn_runtime import *\n"
+def measured_apart(code: str, *arguments: Path) -> list[float]:
+    """What ``code`` prints in a process without torch, whose memory would hide any growth."""
+    imports = (
+        "import sys, time; from wcnn_runtime import *\n"
         "from wcnn_runtime.cost.memory import peak_host_mib\n"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", imports + code, *arguments])
+    return list(map(float, printed.split()))
+
+
+def scaling(model: Path, scratch: Path) -> Iterator[Outcome]:
+    code = (
         "options = BenchOptions(data=sys.argv[2], batches=(1,), runs=1, device='cpu')\n"
         "data = benchmark([sys.argv[1]], options).data\n"
         "print(data.seconds, peak_host_mib(), data.engine_share)"
     )
-    rows = []
-    for count in (200, 2000):
-        command = [
-            sys.executable,
-            "-c",
-            code,
-            str(model),
-            str(write_images(scratch / str(count), count)),
-        ]
-        rows.append(list(map(float, subprocess.check_output(command).split())))
+    rows = [measured_apart(code, model, write_images(scratch / str(n), n)) for n in (200, 2000)]
     seconds, memory, _ = np.divide(rows[1], rows[0])
     yield f"10× the images take {seconds:.1f}× the time", 7 <= seconds <= 13
     yield f"and {memory:.2f}× the peak memory", memory <= 1.2
@@ -68,8 +66,6 @@ def scaling(model: Path, scratch: Path) -> Iterator[Outcome]:
 
 def classes(_model: Path, scratch: Path) -> Iterator[Outcome]:
     code = (
-        "import sys, time; from wcnn_runtime import *\n"
-        "from wcnn_runtime.cost.memory import peak_host_mib\n"
         "folder, start = sys.argv[1], time.perf_counter()\n"
         "flags = dict(mean=0, std=1, labels=f'{folder}/names.txt', data=f'{folder}/data')\n"
         "options = BenchOptions(**flags, limit=200, batches=1, runs=1, quick=True, device='cpu')\n"
@@ -90,8 +86,7 @@ def classes(_model: Path, scratch: Path) -> Iterator[Outcome]:
         weights = np.random.default_rng(0).standard_normal((3, count), np.float32)
         proto.graph.initializer.append(onnx.numpy_helper.from_array(weights, "w"))
         onnx.save(proto, folder / "m.onnx")
-        printed = subprocess.check_output([sys.executable, "-c", code, folder])
-        rows.append(list(map(float, printed.split())))
+        rows.append(measured_apart(code, folder))
     seconds, memory = np.divide(rows[1], rows[0])
     yield f"10× the classes and their folders take {seconds:.1f}× the time", seconds <= 12
     yield f"and {memory:.2f}× the peak memory", memory <= 12

@@ -13,6 +13,7 @@ from wcnn_runtime import BenchOptions, Results, write_report
 from wcnn_runtime.cli.terminal import print_results
 from wcnn_runtime.results import Quality
 from wcnn_training import TrainOptions, train
+from wcnn_training.state import TrainingFolder
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Experiment:
 
 def _exported(label: str, options: TrainOptions, seed: int) -> Path:
     run = Path(options.out) / f"{label}-seed{seed}"
-    resume = (run / "last.safetensors").exists()
+    resume = TrainingFolder(run).last.exists()
     checkpoint = train(replace(options, out=run, seed=seed, resume=resume))
     path = run / f"{label}.onnx"
     if not path.exists() or path.stat().st_mtime < checkpoint.stat().st_mtime:

@@ -23,5 +23,6 @@ def convert(**flags: Any) -> None:
 
     outcome, scores = run_conversion(ConvertOptions(**flags))
     if scores is not None:
-        print_table(scores.table().headings, scores.table().rows)
+        table = scores.table()
+        print_table(table.headings, table.rows)
         click.echo(printable("\n".join(scores.conclusions(outcome.control))))

@@ -48,8 +48,6 @@ def preprocessing_for(source: Preprocessing, size: Size, whole_frame: bool) -> P
 
 
 def kept_share(typical: Size, preprocessing: Preprocessing) -> float:
-    """How much of a typical image the network sees in use."""
-    if preprocessing.whole_frame:
-        return 1.0
+    """How much of a typical image the central crop keeps."""
     ratio = typical[0] * preprocessing.size[1] / (typical[1] * preprocessing.size[0])
     return min(ratio, 1 / ratio) * preprocessing.crop_fraction**2

@@ -212,9 +212,10 @@ class _Run:
         if not self.trainer.is_finite():
             raise self._diverged("the weights are")
         self.state.loss_scaler = self.trainer.scaler.state_dict()
+        card = self._card()
         if as_best:  # it goes first: a kill in between only repeats this epoch's end
-            write_checkpoint(self.folder.best, self._card(), self.trainer.model.state_dict())
-        self.folder.write_last(self._card(), self.trainer.tensors(), self.state)
+            write_checkpoint(self.folder.best, card, self.trainer.model.state_dict())
+        self.folder.write_last(card, self.trainer.tensors(), self.state)
 
     def _card(self) -> ModelCard:
         card, history, settings = self.job.model.card, self.state.history, self.settings

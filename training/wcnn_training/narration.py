@@ -48,7 +48,7 @@ def announce(job: Job, world: World) -> None:
 
 def _describe_views(job: Job) -> None:
     settings, preprocessing = job.state.settings, job.model.card.preprocessing
-    size, kept = preprocessing.size, kept_share(job.typical_size, preprocessing)
+    size = preprocessing.size
     mirroring = "mirrored half the time (--no-mirror)" if settings.mirrors else "never mirrored"
     log.info(
         f"It learns from {AUGMENTATIONS[settings.augment].describe(size)} (--augment "
@@ -60,6 +60,7 @@ def _describe_views(job: Job) -> None:
             f"{consistency.ZOOM:.1%} and with noise, and different answers are penalised."
         )
     if not preprocessing.whole_frame:
+        kept = kept_share(job.typical_size, preprocessing)
         told = f"In use it sees the central {kept:.0%} of a typical image"
         if kept < _LITTLE_KEPT:
             warn(f"Warning: {told.lower()}; --augment none keeps the whole frame.")

@@ -40,7 +40,7 @@ def read_deep_levels(stream: BinaryIO) -> Levels | None:
 
     data = stream.read()
     with Image.open(io.BytesIO(data), formats=["PNG"]) as outline:
-        _check_size(outline.width * outline.height)
+        check_pixel_count(outline.width * outline.height)
         orientation = outline.getexif().get(0x0112, 1) if "exif" in outline.info else 1
     values = imagecodecs.png_decode(data)
     return Levels(values, has_alpha=values.shape[2] in (2, 4), orientation=orientation)
@@ -54,7 +54,7 @@ def _from_tiff(stream: BinaryIO) -> Levels | None:
         bits = int(np.max(page.bitspersample))
         if bits <= 8 or page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
             return None
-        _check_size(page.size // page.samplesperpixel)
+        check_pixel_count(page.size // page.samplesperpixel)
         if page.dtype.kind == "i" or (page.dtype.kind != "f" and bits > 16):
             raise BadValueError("signed and 32-bit levels have no standard scale")
         colours = 3 if page.photometric == _RGB else 1
@@ -75,7 +75,7 @@ def _from_tiff(stream: BinaryIO) -> Levels | None:
         )
 
 
-def _check_size(pixels: int) -> None:
+def check_pixel_count(pixels: int) -> None:
     if pixels > MAX_IMAGE_PIXELS:
         raise Image.DecompressionBombError
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
-from wcnn.data.deep_images import Levels, read_deep_levels, to_eight_bits
+from wcnn.data.deep_images import Levels, check_pixel_count, read_deep_levels, to_eight_bits
 from wcnn.errors import BadImageError, BadValueError, WcnnError, brief, install_hint
 from wcnn.io.reading import require_file
 from wcnn.limits import MAX_IMAGE_PIXELS
@@ -112,8 +112,7 @@ def decode_image(source: ImageSource, file: str, depth: int | None = None) -> Im
                     to_eight_bits(image, depth, file).convert("RGB"),
                 )
             else:
-                if image.width * image.height > MAX_IMAGE_PIXELS:
-                    raise Image.DecompressionBombError
+                check_pixel_count(image.width * image.height)
                 if not image.width * image.height:
                     raise BadValueError("it has no pixels")
                 image.load()

@@ -9,6 +9,7 @@ from wcnn.card import SeenImages
 from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical
 from wcnn.errors import WcnnError
+from wcnn.io.reading import sha256_of
 
 _DIGEST_BYTES = 8
 # Beyond this an even sample is kept, which bounds the card and the reading.
@@ -17,8 +18,8 @@ _MOST_REMEMBERED = 100_000
 
 def file_digest(path: Path) -> bytes | None:
     """Of the content, so that a copy under another name is known too."""
-    with suppress(OSError), path.open("rb") as file:  # whoever decodes it will report it
-        return hashlib.file_digest(file, "sha256").digest()[:_DIGEST_BYTES]
+    with suppress(OSError):  # whoever decodes it will report it
+        return bytes.fromhex(sha256_of(path))[:_DIGEST_BYTES]
     return None
 
 

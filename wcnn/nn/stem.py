@@ -21,13 +21,11 @@ class Stem(nn.Module):
 
     order: Tensor | None
 
-    def __init__(
-        self, free: Iterable[nn.Module], gabor: nn.Module | None, order: Tensor | None = None
-    ) -> None:
+    def __init__(self, free: Iterable[nn.Module], gabor: nn.Module | None) -> None:
         super().__init__()
         self.free = nn.Sequential(*free)
         self.gabor = gabor
-        self.register_buffer("order", order)
+        self.register_buffer("order", None)
 
     def forward(self, images: Tensor) -> Tensor:
         features = run_stem(self.free, self.gabor, images)
