@@ -114,6 +114,13 @@ def test_types_layouts_and_copies(name):
     )
 
 
+def test_autocast_leaves_the_wavelets_in_float32():
+    block, images = scrambled("resnet18-cwcnn").gabor.block, torch.randn(2, 3, 32, 32) + 2
+    expected = block(images)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(block(images), expected)
+
+
 def test_torch_compile_takes_the_whole_twin_as_one_graph():
     model, images = scrambled("resnet18-blur-cwcnn").train(), torch.randn(4, 3, 64, 64)
     reference = copy.deepcopy(model)

@@ -12,17 +12,26 @@ from wcnn.wavelets.packets import PacketSet
 
 @torch.fx.wrap  # so that torchvision's feature extractor can trace a twin
 def _filtered(
-    images: Tensor, colour: Tensor, vertical: Tensor, kernel: Tensor, stride: int, padding: Size
+    images: Tensor,
+    colour: Tensor,
+    mix: Tensor,
+    vertical: Tensor,
+    horizontal: Tensor,
+    stride: int,
+    padding: Size,
 ) -> Tensor:
-    """``kernel`` is parts × channels × vertical filters × taps."""
-    if len(colour) == 1:
-        images = (images * colour[:, :, None, None]).sum(dim=1, keepdim=True)
-    else:
-        kernel = torch.einsum("kc,zkvt->zkcvt", colour, kernel).flatten(2, 3)
-    planes = images.shape[1]
-    padded, filters = F.pad(images, (0, 0, *padding)), vertical.repeat(planes, 1, 1, 1)
-    columns = F.conv2d(padded, filters, stride=(stride, 1), groups=planes)
-    return F.conv2d(F.pad(columns, padding), kernel.flatten(0, 1).unsqueeze(2), stride=(1, stride))
+    # A band-pass filter's taps must cancel. In bfloat16 they let 3% of a flat image through.
+    with torch.autocast("cuda" if images.is_cuda else "cpu", enabled=False):
+        images = images.to(mix.dtype)
+        kernel = torch.einsum("kp,zpvt->zkvt", mix, horizontal)
+        if len(colour) == 1:
+            images = (images * colour[:, :, None, None]).sum(dim=1, keepdim=True)
+        else:
+            kernel = torch.einsum("kc,zkvt->zkcvt", colour, kernel).flatten(2, 3)
+        planes, kernel = images.shape[1], kernel.flatten(0, 1).unsqueeze(2)
+        padded, filters = F.pad(images, (0, 0, *padding)), vertical.repeat(planes, 1, 1, 1)
+        columns = F.conv2d(padded, filters, stride=(stride, 1), groups=planes)
+        return F.conv2d(F.pad(columns, padding), kernel, stride=(1, stride))
 
 
 class WaveletBlock(nn.Module):
@@ -76,8 +85,8 @@ class WaveletBlock(nn.Module):
         self.mix = nn.Parameter(torch.empty_like(self.mask).uniform_(-1, 1) * bound * self.mask)
 
     def forward(self, images: Tensor) -> Tensor:
-        kernel = torch.einsum("kp,zpvt->zkvt", self.mix * self.mask, self.horizontal)
-        return _filtered(images, self.colour, self.vertical, kernel, self.stride, self.padding)
+        weights = self.colour, self.mix * self.mask, self.vertical, self.horizontal
+        return _filtered(images, *weights, self.stride, self.padding)
 
     def penalty(self) -> Tensor:
         """``Σ λ·(‖w‖₁/‖w‖∞ − 1)`` over channels: zero when each uses a single packet."""
