@@ -29,10 +29,19 @@ class Experiment:
         out, runs = Path(next(iter(self.entries.values())).out), []
         for seed in seeds:
             paths = [_exported(label, options, seed) for label, options in self.entries.items()]
+            self._check_schedules(paths)
             runs.append(measured_once(paths, self.bench, out / f"{self.name}-seed{seed}.json"))
             print_results(runs[-1], details=True)
         write_report(runs, out / f"{self.name}.html")
         print_spread(runs)
+
+    def _check_schedules(self, paths: Sequence[Path]) -> None:
+        """A resumed run keeps flags that the command no longer gives, and a new one does not."""
+        rates: dict[int | None, list[float]] = {}
+        for options, path in zip(self.entries.values(), paths, strict=True):
+            own = [row.lr for row in TrainingFolder(path.parent).read_last()[1].history]
+            if rates.setdefault(options.epochs, own) != own:
+                raise wcnn.WcnnError(f"{options.out}: holds runs on unequal schedules; use another")
 
 
 def _exported(label: str, options: TrainOptions, seed: int) -> Path:
