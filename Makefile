@@ -16,8 +16,9 @@ demo: install
 	$(BIN)/python examples/demo.py $(if $(value DATA),--data "$$WCNN_DEMO_DATA")
 
 # One thread each: torch on several slows tenfold beside other work.
+# No GPU: some tests compare bit for bit, and gpu-check has those that need one.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

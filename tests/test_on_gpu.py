@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ from tests.support import relative_error, scrambled, succeeds, write_images
 from wcnn_convert.cli import convert
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions, benchmark, open_engine
-from wcnn_runtime.engines.cuda import call, find_gpu
+from wcnn_runtime.engines.cuda import Stream, bindings, call, find_gpu
+from wcnn_runtime.engines.onnx_session import CPU, CUDA, onnxruntime
 from wcnn_runtime.engines.tensorrt_library import TURING, rtx_supports
 from wcnn_training.cli import train
 
@@ -28,11 +30,11 @@ def assert_follows(engine, model, tolerance):
 
 @pytest.fixture(scope="module", params=["trt", "trt-rtx"])
 def flavour(request):
+    pytest.importorskip("tensorrt" if request.param == "trt" else "tensorrt_rtx")
     if request.param == "trt-rtx":
-        pytest.importorskip("tensorrt_rtx")
         capability = find_gpu().compute_capability
         if capability == TURING or not rtx_supports(capability):
-            pytest.skip("TensorRT for RTX does not run fp32 on this GPU")
+            pytest.skip("TensorRT for RTX does not run on this GPU, or not in fp32")
     return request.param
 
 
@@ -44,12 +46,64 @@ def engine_file(flavour, twin_checkpoint, tmp_path_factory):
     return path
 
 
+@pytest.fixture
+def onnxruntime_gpu():
+    if CUDA not in onnxruntime().get_available_providers():
+        pytest.skip("onnxruntime-gpu is not installed")
+
+
+def test_a_stream_copies_replays_and_times():
+    with closing(Stream()) as stream:
+        source, target = stream.buffer((4, 1 << 20)), stream.buffer((4, 1 << 20))
+        on_device = bindings().cudaMemcpyKind.cudaMemcpyDeviceToDevice
+        copy = target.device, source.device, source.host.nbytes, on_device, stream.handle
+        stream.capture_graph(lambda: call("cudaMemcpyAsync", *copy))
+        for value in (1, 2):
+            source.host[:], target.host[:] = value, 0
+            times = stream.timed(
+                lambda: stream.upload(source, 4),
+                stream.launch_graph,
+                lambda: stream.download(target, 3),
+            )
+            assert min(times) > 0
+            assert (target.host[:3] == value).all()
+            assert not target.host[3].any()
+
+
 # The TensorRT provider cannot turn TF32 off.
 @pytest.mark.parametrize(("provider", "tolerance"), [("cuda", 1e-4), ("tensorrt", 1e-2)])
-def test_onnx_runtime(twin_checkpoint, twin_onnx, provider, tolerance):
+def test_onnx_runtime(onnxruntime_gpu, twin_checkpoint, twin_onnx, provider, tolerance):
+    if provider == "tensorrt":
+        pytest.importorskip("tensorrt")
     with open_engine(twin_onnx, provider=provider) as engine:
         assert engine.info.provider.lower().startswith(provider)
         assert_follows(engine, wcnn.load(twin_checkpoint), tolerance)
+
+
+def test_onnx_runtime_replays_graphs(onnxruntime_gpu, twin_checkpoint, twin_onnx):
+    with open_engine(twin_onnx, device="cuda", cuda_graphs=True) as engine:
+        for _ in range(4):
+            assert_follows(engine, wcnn.load(twin_checkpoint), 1e-4)
+
+
+@pytest.mark.parametrize("form", ["separable", "dense"])
+@pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
+def test_onnx_files_verify_and_bench(
+    onnxruntime_gpu, twin_checkpoint, twin_onnx, colours, tmp_path, precision, form, caplog, capfd
+):
+    caplog.set_level("INFO", "wcnn")
+    calibration = colours if precision == "int8" else None
+    options = ExportOptions(device="cuda", form=form, precision=precision, calibration=calibration)
+    export_model(wcnn.load(twin_checkpoint), tmp_path / "m.onnx", options)
+    options = BenchOptions(device="cuda", data=colours, runs=20)
+    result = benchmark([twin_onnx, tmp_path / "m.onnx"], options).models[1]
+    assert result.provider == CUDA
+    assert f"on {CPU}" not in caplog.text
+    assert "onnxruntime:" not in capfd.readouterr().err
+    assert result.comparison.top1_difference.value == 0
+    for speed in result.speeds:
+        assert min(speed.median_ms.value, speed.with_transfers_ms.value) > 0
+        assert speed.peak_gpu_mib is None or speed.peak_gpu_mib > 10
 
 
 @pytest.mark.parametrize("cuda_graphs", [False, True])
@@ -71,13 +125,14 @@ def test_low_precision(flavour, twin_checkpoint, colours, tmp_path, precision):
 
 
 def test_the_timing_cache_serves_a_second_build(tmp_path):
+    pytest.importorskip("tensorrt")
     options = ExportOptions(engine="trt", input_size=(32, 32), timing_cache=tmp_path / "cache")
     for _ in range(2):
         export_model(scrambled("resnet18-adaptive"), tmp_path / "m.engine", options)
         assert (tmp_path / "cache").stat().st_size > 0
 
 
-def test_bench(twin_onnx, engine_file, colours):
+def test_bench(onnxruntime_gpu, twin_onnx, engine_file, colours):
     results = benchmark(
         [twin_onnx, engine_file], BenchOptions(device="cuda", data=colours, runs=20)
     )

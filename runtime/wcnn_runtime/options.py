@@ -29,7 +29,7 @@ class EngineOptions(GraphOptions):
     device: Device = option("auto", "auto takes a GPU when it can.")
     provider: GpuProvider | None = option(None, "ONNX Runtime's GPU provider. Default: cuda.")
     threads: int | None = option(None, "CPU threads. Default: one for each core.", ge=1, le=1024)
-    cuda_graphs: bool = option(False, "Replay TensorRT engines as CUDA graphs.")
+    cuda_graphs: bool = option(False, "Replay each call as a CUDA graph.")
     input_size: Size | None = option(None, "For a model that leaves its input size open.", "S|HxW")
 
     def check_engines(self, engines: Sequence[EngineInfo]) -> None:
@@ -43,8 +43,11 @@ class EngineOptions(GraphOptions):
                 "--channel-order, --output and --scores are for a model without a card, "
                 f"but {engines[0].path} has one; drop them"
             )
-        if self.cuda_graphs and not any(info.provider.startswith("TensorRT") for info in engines):
-            raise WcnnError("--cuda-graphs is for TensorRT engines, and none was given")
+        can_replay = any(info.provider.startswith(("TensorRT", "CUDA")) for info in engines)
+        if self.cuda_graphs and not can_replay:
+            raise WcnnError(
+                "--cuda-graphs is for TensorRT engines and the CUDA provider, and neither is in use"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ import pytest
 
 from tests.toy_models import colour_model
 from wcnn import WcnnError
+from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine
 from wcnn_runtime.cost.memory import gpu_memory_meter
 from wcnn_runtime.engines import onnx_session
@@ -56,7 +57,7 @@ def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
     asked, fake_cuda, monkeypatch, tmp_path, gpu
 ):
     fake_cuda.current = gpu
-    monkeypatch.setattr(onnx_session, "_providers_at_work", lambda _: {TENSORRT})
+    monkeypatch.setattr(onnx_session, "_nodes_by_provider", lambda _: {TENSORRT: 1})
     to_cpu = onnxruntime.OrtValue.ortvalue_from_numpy
 
     def to_gpu(array, *device):
@@ -91,6 +92,28 @@ def test_the_tensorrt_provider_gets_a_profile_and_our_stream(
         (CUDA, {**shared, "use_tf32": "0"}),
         CPU,
     ]
+
+
+@pytest.mark.parametrize(("precision", "tf32"), [("fp32", "0"), ("fp16", "1")])
+def test_only_fp32_graphs_give_up_tensor_cores(asked, twin_onnx, tmp_path, precision, tf32):
+    export_model(twin_onnx, tmp_path / "m.onnx", ExportOptions(precision=precision, device="cpu"))
+    with pytest.raises(WcnnError, match="did not put it on"):
+        open_engine(tmp_path / "m.onnx", device="cuda")
+    assert asked[-1][0][1]["use_tf32"] == tf32
+
+
+def test_cuda_graphs_see_new_images_and_stay_few(asked, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(onnx_session, "_nodes_by_provider", lambda _: {CUDA: 3, CPU: 1})
+    to_cpu = onnxruntime.OrtValue.ortvalue_from_numpy
+    monkeypatch.setattr(onnxruntime.OrtValue, "ortvalue_from_numpy", lambda a, *_: to_cpu(a.copy()))
+    caplog.set_level("INFO", "wcnn")
+    with open_engine(colour_model(tmp_path / "m.onnx"), cuda_graphs=True) as engine:
+        for level, batch in enumerate([*range(1, 12), 2, 11]):
+            logits = engine.run(np.full((batch, 3, 16, 16), level, np.float32))
+            np.testing.assert_allclose(logits, np.full((batch, 3), level))
+        assert len(engine._buffers) == 8
+    assert asked[-1][0][1]["enable_cuda_graph"] == "1"
+    assert f"3 on {CUDA} and 1 on {CPU}" in caplog.text
 
 
 @pytest.mark.parametrize(("pid", "mib"), [(os.getpid(), 300), (-1, 500)], ids=["own", "hidden"])

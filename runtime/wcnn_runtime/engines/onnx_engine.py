@@ -1,7 +1,8 @@
 """Any ONNX image classifier, run by ONNX Runtime."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ from wcnn.data.transforms import Floats
 from wcnn.errors import WcnnError, brief, concerning
 from wcnn.limits import MAX_CLASSES
 from wcnn_runtime.engines.cuda import Stream
+from wcnn_runtime.engines.onnx_buffers import NO_GRAPH, DeviceBuffers, run_options
 from wcnn_runtime.engines.onnx_session import (
     CPU,
+    CUDA,
     TENSORRT,
-    onnxruntime,
+    GpuSettings,
     open_session,
     tensorrt_profile,
 )
@@ -27,6 +30,8 @@ from wcnn_runtime.options import EngineOptions
 
 DEFAULT_MAX_BATCH = 32
 _BEST_BATCH = 8
+# One for each batch size, and a session never frees them.
+_MOST_GRAPHS = 8
 
 
 def _signature_of(path: Path, graph: bytes | None, options: EngineOptions) -> Signature:
@@ -52,7 +57,7 @@ class OnnxEngine(Engine):
         """With ``graph``, ``path`` is only its name."""
         self.signature = signature = _signature_of(path, graph, options)
         self._input, self._output, self._feed = signature.input, signature.output, signature.feed
-        batch_range, profile = (signature.batch,) * 2 if signature.batch else None, None
+        batch_range, profile = (signature.batch,) * 2 if signature.batch else None, {}
         if provider == TENSORRT:
             least, most = batch_range = batch_range or (1, max_batch)
             shape = signature.feed(np.zeros((1, 3, *signature.size), np.float32)).shape[1:]
@@ -69,27 +74,44 @@ class OnnxEngine(Engine):
             score_step=signature.reading.step,
         )
         self._session: Any = None
-        self._bindings: list[Any] = []
+        self._buffers: dict[int, DeviceBuffers] = {}
+        self._replays = options.cuda_graphs and provider == CUDA
+        self._run_options = run_options(NO_GRAPH)
         self._stream = None if provider == CPU else Stream()
+        settings = signature.is_half, self._replays, profile
+        gpu = GpuSettings(self._stream, *settings) if self._stream else None
         try:
-            self._session = open_session(
-                path, graph, provider, options.threads, self._stream, profile
-            )
+            self._session = open_session(path, graph, provider, options.threads, gpu)
         except BaseException:
             self.close()
             raise
 
-    def _call(self, feed: NDArray[Any], binding: Any = None) -> Any:
+    @contextmanager
+    def _running(self, feed: NDArray[Any]) -> Iterator[None]:
         if self._session is None:
             raise closed_error(self.info)
         try:
-            if binding is not None:
-                return self._session.run_with_iobinding(binding)
-            return self._session.run([self._output], {self._input: feed})[0]
+            yield
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             raise WcnnError(
                 f"{self.info.path}: failed on a batch of {len(feed)} ({brief(error)})"
             ) from error
+
+    def _call(self, feed: NDArray[Any]) -> Any:
+        with self._running(feed):
+            if self._replays and (len(feed) in self._buffers or len(self._buffers) < _MOST_GRAPHS):
+                return self._buffers_for(feed).run(feed)
+            return self._plain_call(feed)
+
+    def _plain_call(self, feed: NDArray[Any]) -> Any:
+        return self._session.run([self._output], {self._input: feed}, self._run_options)[0]
+
+    def _buffers_for(self, feed: NDArray[Any]) -> DeviceBuffers:
+        assert self._stream is not None
+        if len(feed) not in self._buffers:
+            samples = {self._input: feed, self._output: self._plain_call(feed)}
+            self._buffers[len(feed)] = DeviceBuffers(self._session, samples, self._stream.device)
+        return self._buffers[len(feed)]
 
     def run(self, images: Floats) -> Floats:
         parts = []
@@ -115,35 +137,27 @@ class OnnxEngine(Engine):
             from_host()
             return Timing((time.perf_counter_ns() - start) / 1e6)
 
-        if self._stream is None:
+        if (stream := self._stream) is None:
             return on_cpu
-        stream, first = self._stream, len(self._bindings)
-        # The engine owns the bindings, so that closing it frees their device memory.
-        self._bindings.extend(self._bind(feed, stream.device) for feed in feeds)
 
         def on_device() -> None:
-            for index, feed in enumerate(feeds, first):
-                self._call(feed, self._bindings[index])
+            for feed in feeds:
+                with self._running(feed):
+                    self._buffers_for(feed).compute()
 
         def on_gpu() -> Timing:
             if self._session is None:
                 raise closed_error(self.info)
             return Timing(*stream.timed(on_device, from_host))
 
+        for feed in feeds:
+            with self._running(feed):
+                self._buffers_for(feed)
         return on_gpu
-
-    def _bind(self, feed: NDArray[Any], device: int) -> Any:
-        """Input and output in GPU memory, so that a run copies nothing."""
-        to_gpu = onnxruntime().OrtValue.ortvalue_from_numpy
-        output = self._call(feed)
-        binding = self._session.io_binding()
-        binding.bind_ortvalue_input(self._input, to_gpu(feed, "cuda", device))
-        binding.bind_ortvalue_output(self._output, to_gpu(output, "cuda", device))
-        return binding
 
     def close(self) -> None:
         # The session works on the stream, so it goes first.
-        self._bindings.clear()
+        self._buffers.clear()
         self._session = None
         if self._stream is not None:
             self._stream.close()

@@ -2,15 +2,17 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout, suppress
 from functools import cache
 from importlib.metadata import packages_distributions
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from wcnn.errors import WcnnError, brief, install_hint, warn
 from wcnn.limits import available_cores
+from wcnn.progress import log
 from wcnn_runtime.engines.cuda import Stream, find_gpu, require_gpu
 from wcnn_runtime.engines.tensorrt_library import load_library
 from wcnn_runtime.options import EngineOptions
@@ -86,13 +88,26 @@ def tensorrt_profile(
     }
 
 
+class GpuSettings(NamedTuple):
+    stream: Stream
+    is_half: bool
+    cuda_graphs: bool
+    profile: Mapping[str, str]
+
+    def providers(self, provider: str) -> list[tuple[str, dict[str, str]]]:
+        # A stream belongs to one GPU, and the providers would take GPU 0 whichever that is.
+        shared = {"device_id": str(self.stream.device)}
+        shared["user_compute_stream"] = str(self.stream.handle)
+        # TF32 keeps 10 bits of an fp32 model's 23. But without it the CUDA provider gives up
+        # tensor cores in fp16 too. The TensorRT provider has no such switch.
+        cuda = shared | {"use_tf32": str(int(self.is_half))}
+        if provider == TENSORRT:
+            return [(TENSORRT, {**shared, **self.profile}), (CUDA, cuda)]
+        return [(CUDA, cuda | {"enable_cuda_graph": str(int(self.cuda_graphs))})]
+
+
 def open_session(
-    path: Path,
-    graph: bytes | None,
-    provider: str,
-    threads: int | None,
-    stream: Stream | None = None,
-    profile: Mapping[str, str] | None = None,
+    path: Path, graph: bytes | None, provider: str, threads: int | None, gpu: GpuSettings | None
 ) -> Any:
     ort = onnxruntime()
     options = ort.SessionOptions()
@@ -105,35 +120,39 @@ def open_session(
     # Without it, INT8 products saturate on x86 processors that lack VNNI.
     options.add_session_config_entry("session.x64quantprecision", "1")
 
-    providers: list[str | tuple[str, dict[str, str]]] = [CPU]
-    if provider != CPU:
-        assert stream is not None
+    if gpu:
         _load_gpu_libraries(provider)
         options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
-        # A stream belongs to one GPU, and the providers would take GPU 0 whichever that is.
-        shared = {"device_id": str(stream.device), "user_compute_stream": str(stream.handle)}
-        # TF32 keeps 10 bits of an fp32 model's 23. The TensorRT provider has no such switch.
-        providers.insert(0, (CUDA, {**shared, "use_tf32": "0"}))
-        if provider == TENSORRT:
-            providers.insert(0, (TENSORRT, {**shared, **(profile or {})}))
     try:
         session = ort.InferenceSession(
-            graph or path, options, providers=providers, enable_fallback=False
+            graph or path,
+            options,
+            providers=[*(gpu.providers(provider) if gpu else ()), CPU],
+            enable_fallback=False,
+            # It would turn INT8 biases into INT32 ones, which only the CPU can read back.
+            disabled_optimizers=["WeightBiasQuantization"] if gpu else None,
         )
     except Exception as error:  # ONNX Runtime's errors share no narrower base
         raise WcnnError(
             f"{path}: ONNX Runtime cannot load it on {provider} ({brief(error)}); "
-            f"{_REMEDIES[provider]}"
+            + "drop --cuda-graphs, or " * bool(gpu and gpu.cuda_graphs)
+            + _REMEDIES[provider]
         ) from error
-    if provider != CPU and provider not in _providers_at_work(session):
+    nodes = _nodes_by_provider(session) if gpu else {CPU: 1}
+    if provider not in nodes:
         del session  # or the traceback would keep it alive for longer than its stream
         raise WcnnError(f"{path}: ONNX Runtime did not put it on {provider}; {_REMEDIES[provider]}")
+    if len(nodes) > 1:
+        shares = " and ".join(f"{count} on {name}" for name, count in nodes.items())
+        log.info(f"{path}: of its nodes, ONNX Runtime runs {shares}.")
     return session
 
 
 def _load_gpu_libraries(provider: str) -> None:
     """Libraries that pip installed are not on the system's search path."""
     require_provider(provider)
+    # Each session would warn that the provider is built in, and no plug-in.
+    onnxruntime().set_default_logger_severity(3)
     with redirect_stdout(sys.stderr):  # it prints its failures
         onnxruntime().preload_dlls()
     if provider == TENSORRT:
@@ -141,6 +160,7 @@ def _load_gpu_libraries(provider: str) -> None:
             load_library("trt")
 
 
-def _providers_at_work(session: Any) -> set[str]:
+def _nodes_by_provider(session: Any) -> Mapping[str, int]:
     # A provider that fails to start is dropped with a log line. One that starts may get no nodes.
-    return {part.ep_name for part in session.get_provider_graph_assignment_info()}
+    parts = session.get_provider_graph_assignment_info()
+    return Counter(part.ep_name for part in parts for _ in part.get_nodes())

@@ -66,7 +66,7 @@ def open_engine(
         device: ``"auto"`` takes the GPU when there is one and ONNX Runtime can use it.
         provider: ONNX Runtime's GPU provider. Naming one asks for the GPU.
         threads: ONNX Runtime's CPU threads; by default one for each core.
-        cuda_graphs: Replay a native TensorRT engine as a CUDA graph.
+        cuda_graphs: Replay each call as a CUDA graph, in a native engine or the CUDA provider.
         input_size: Height and width, for an ONNX model that leaves them open.
         max_batch: The largest batch that ONNX Runtime's TensorRT provider builds for.
         channel_order, output, scores: For a model without a card, in place of what its graph says.

@@ -39,6 +39,7 @@ class Signature:
     channels_last: bool
     channel_order: ChannelOrder
     is_static: bool
+    is_half: bool
     batch: int
     """0 where it is open."""
     output: str
@@ -111,6 +112,7 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object)
         channels_last=channels_last,
         channel_order=stated.channel_order or ("bgr" if says_bgr else "rgb"),
         is_static=all(shape),
+        is_half=any(w.data_type == onnx.TensorProto.FLOAT16 for w in model.graph.initializer),
         batch=batch,
         output=output,
         other_outputs=tuple(name for name in outputs if name != output),
