@@ -3,7 +3,7 @@ from tests.support import fails, run
 from wcnn_runtime import load_results
 
 
-def test_a_small_demo_goes_from_textures_to_a_report(tmp_path, monkeypatch):
+def test_a_small_demo_goes_from_generated_images_to_a_report(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "IMAGES_PER_CLASS", {"train": 4, "val": 2, "test": 2})
     monkeypatch.setattr(demo, "EPOCHS", 1)
     monkeypatch.setattr(demo, "TIMING", ["--batch", "1", "--runs", "10"])
@@ -11,7 +11,7 @@ def test_a_small_demo_goes_from_textures_to_a_report(tmp_path, monkeypatch):
     assert "below --min-top1 60" in result.stderr  # one step learns nothing, and the demo says so
     results = load_results(tmp_path / "results.json")
     assert [model.spec.name for model in results.models] == ["resnet18", "resnet18-cwcnn"]
-    assert (results.data.split, results.data.images) == ("test", 8)
+    assert (results.data.split, results.data.images) == ("test", 6)
     assert "resnet18-cwcnn" in (tmp_path / "report.html").read_text()
 
 
