@@ -27,6 +27,8 @@ def read(folder, content):
         {"eel": 2, "cat": 0, "sea lion": 1},
         "cat\n\nsea lion\n\neel\n",
         "2,eel\n0,cat\n1,sea lion",
+        '"0","cat"\n"1","sea lion"\n"2","eel"',
+        "sep=;\nOur classes;\n;\nid;name\n0.0;cat\n1.0;sea lion\n2.0;eel\n;\n",
         "0\tcat\n1\tsea lion\n2\teel",
         "{0: 'cat',\n 1: \"sea lion\",\n 2: 'eel'}",
         "{\n0: 'cat',\n1: 'sea lion',\n2: 'eel',\n}",
@@ -50,6 +52,7 @@ def test_counting_from_one_and_odd_orders_are_told(tmp_path):
         ("0,cat\n1,", "class 1 has a blank name"),
         ({"0": "cat", "2": "eel"}, "without a gap"),
         ({"model_type": "vit"}, "neither a list of names"),
+        ('{"0": "cat", "1": "eel",}', "is not valid JSON"),
         ([None], "None is not a class name"),
     ],
 )
@@ -74,3 +77,10 @@ def test_folders_named_by_position_and_a_name_before_a_position(tmp_path):
     assert images.targets(["2", "x", "0"], "m").tolist() == [2, 0]
     listed = LabelledImages(tmp_path, ("a", "b"), ("0", "1"), Path("l.csv"))
     assert listed.targets(["0.0", "0.5", "1.0"], "m").tolist() == [0, 2]
+
+
+def test_a_one_hot_table_with_a_rule_and_exponents(tmp_path):
+    folder = write_images(tmp_path / "data", ["a.png", "b.png"])
+    rows = "file,cat,eel\n-,-,-\na.png,0.00e+00,1.00e+00\nb.png,1E+00,0\n"
+    (tmp_path / "labels.csv").write_text(rows)
+    assert read_labelled_images(folder, tmp_path / "labels.csv").labels == ("eel", "cat")

@@ -2,16 +2,17 @@
 
 import json
 import re
+from itertools import takewhile
 from typing import Any
 
 from wcnn.data.folders import canonical
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError, brief, warn
 from wcnn.io.reading import read_text
 from wcnn.limits import MAX_CARD_BYTES
 from wcnn.options import StrPath
 
-# 0: 'cat',   0,cat   0<tab>cat
-_NUMBERED = re.compile(r"""\{?\s*([0-9]{1,9})\s*[:,;\t]\s*(['"]?)(.*?)\2\s*[,}]?""")
+# 0: 'cat',   0,cat   0<tab>cat   "0","cat"   0.0;cat
+_NUMBERED = re.compile(r"""\{?\s*"?([0-9]{1,9})(?:\.0+)?"?\s*[:,;\t]\s*(['"]?)(.*?)\2\s*[,}]?""")
 _WITH_ID = re.compile(r"(n[0-9]{8}|[0-9]{1,9})[\s:,;]+(.+)")
 
 
@@ -20,7 +21,9 @@ def read_class_names(path: StrPath) -> tuple[str, ...]:
     text = read_text(path, max_bytes=MAX_CARD_BYTES)
     try:
         stored = json.loads(text)
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError) as error:
+        if re.match(r'\s*[{\[]\s*"', text):
+            raise WcnnError(f"{path}: is not valid JSON ({brief(error)})") from error
         stored = None
     names = _from_json(stored, path) if isinstance(stored, list | dict) else _from_lines(text, path)
     for position, name in enumerate(names):
@@ -36,8 +39,12 @@ def other_spellings(name: str) -> tuple[str, ...]:
 
 
 def _from_lines(text: str, path: StrPath) -> list[str]:
-    lines = [line.strip() for line in text.split("\n") if line.strip()]
+    lines = [line.strip() for line in text.split("\n") if not re.fullmatch(r"\s*([,;]\s*)*", line)]
     rows = lines[1:-1] if lines[:1] + lines[-1:] == ["{", "}"] else lines
+    # Titles and a heading may stand above a table. Above a row 1, though, may be class 0.
+    above = list(takewhile(lambda line: not _NUMBERED.fullmatch(line), rows))
+    if (table := rows[len(above) :]) and table[0].lstrip('"').startswith("0"):
+        rows = table
     numbered = {int(m[1]): m[3] for line in rows if (m := _NUMBERED.fullmatch(line))}
     if len(numbered) == len(rows) > 1 and max(numbered) - min(numbered) == len(rows) - 1:
         return _by_number(numbered, path) if min(numbered) < 2 else lines

@@ -12,7 +12,7 @@ _PATH_TITLES = ("file", "filename", "file_name", "path", "image", "image_id", "i
 # Kaggle's ImageNet file follows the class with bounding boxes.
 _BOXES = re.compile(r"(n[0-9]{8})(?: [0-9]+){4}(?: .*)?")
 _WHOLE_NUMBER = re.compile(r"([0-9]+)(\.0+)?")
-_ZERO_OR_ONE = re.compile(r"[01](\.0+)?")
+_ZERO_OR_ONE = re.compile(r"[01](\.0+)?([eE]\+00)?")  # NumPy writes exponents
 
 
 class Row(NamedTuple):

@@ -58,7 +58,7 @@ def read_label_file(
         if image is not None:
             _check_split(name, files[image], folder, where)
             rows.append((image, Row(where, cells)))
-        elif not any(cells) or line.lstrip().startswith("#"):
+        elif not re.search(r"\w", line) or line.lstrip().startswith("#"):
             continue
         elif is_image_name(name) or (rows and cells != heading):
             raise WcnnError(f"{where}: {name or line!r} is not an image in {folder}")
