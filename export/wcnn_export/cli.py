@@ -1,7 +1,7 @@
 """The ``wcnn-export`` command."""
 
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
@@ -13,6 +13,21 @@ from wcnn.io.reading import require_file
 from wcnn.io.writing import check_output
 from wcnn.spec import ColourMix
 from wcnn_export.options import ExportOptions
+
+if TYPE_CHECKING:
+    from wcnn.nn.network import Network
+
+
+def _for_timing(name: str, spec: dict[str, Any]) -> "Network":
+    import torch
+
+    torch.manual_seed(0)
+    model = wcnn.create_model(name, **spec)
+    # A bias of zeros would be dropped, and leave the graph lighter than a trained one.
+    for key, parameter in model.named_parameters():
+        if key.endswith("bias") and not parameter.any():
+            torch.nn.init.normal_(parameter, std=0.1)
+    return model
 
 
 @click.command(cls=Command)
@@ -45,10 +60,7 @@ def export(checkpoint: Path | None, untrained: str | None, out: Path | None, **f
         export_model(checkpoint, out, options)
         return
 
-    import torch
-
-    torch.manual_seed(0)
-    model = wcnn.load(checkpoint) if checkpoint else wcnn.create_model(str(untrained), **spec)
+    model = wcnn.load(checkpoint) if checkpoint else _for_timing(str(untrained), spec)
     export_model(model, out, options)
     if model.card.untrained:
         say("The weights are random, and the card says so: use this file for timing only.")

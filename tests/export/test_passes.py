@@ -9,8 +9,9 @@ from onnx import TensorProto, helper, numpy_helper
 from torch.nn import functional as F
 
 import wcnn
-from tests.support import scrambled
+from tests.support import scrambled, succeeds
 from wcnn_export import ExportOptions, export_model
+from wcnn_export.cli import export
 from wcnn_export.graph import small_maps
 
 PAIRS = st.tuples(st.integers(1, 2), st.integers(1, 2))
@@ -57,3 +58,9 @@ def test_an_export_that_cannot_find_its_stem_fails(tmp_path):
     with pytest.raises(wcnn.WcnnError, match="has no stem"):
         export_model(model, tmp_path / "m.onnx", ExportOptions(input_size=8))
     assert not list(tmp_path.iterdir())
+
+
+def test_an_untrained_graph_has_the_biases_of_a_trained_one(tmp_path):
+    succeeds(export, "--untrained", "resnet18", "--input-size", 96, "--out", tmp_path / "m.onnx")
+    nodes = onnx.load(tmp_path / "m.onnx").graph.node
+    assert [len(node.input) for node in nodes if node.op_type == "Conv"] == [3] * 20
