@@ -86,6 +86,17 @@ def test_onnx_runtime_replays_graphs(onnxruntime_gpu, twin_checkpoint, twin_onnx
             assert_follows(engine, wcnn.load(twin_checkpoint), 1e-4)
 
 
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+def test_the_phase_lock_stays_on_the_gpu(onnxruntime_gpu, twin_onnx, tmp_path, precision):
+    options = ExportOptions(device="cuda", precision=precision, phase_lock=True, lock_margin=8)
+    export_model(twin_onnx, path := tmp_path / "m.onnx", options)
+    images = torch.randn(5, 3, 40, 40).numpy()
+    # A graph with a node on the CPU cannot be captured.
+    with open_engine(path, device="cpu") as cpu, open_engine(path, cuda_graphs=True) as gpu:
+        for _ in range(4):
+            assert relative_error(gpu.run(images), cpu.run(images)) < 2e-2
+
+
 @pytest.mark.parametrize("form", ["separable", "dense"])
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
 def test_onnx_files_verify_and_bench(
@@ -181,6 +192,6 @@ def test_a_conversion_runs_and_reopens(stem, tmp_path):
 
 def test_mixed_precision_training_resumes(colours, tmp_path):
     flags = ["--model", "resnet18-cwcnn", "--data", colours, "--out", tmp_path, "--device", "cuda"]
-    succeeds(train, *flags, "--epochs", 2, "--batch-size", 7, "--lr", 0.003)
+    succeeds(train, *flags, "--epochs", 2, "--batch-size", 7, "--lr", 0.003, "--phase-lock")
     succeeds(train, *flags, "--epochs", 12, "--resume")
     assert wcnn.load(tmp_path / "model.safetensors").card.training.val_top1 > 0.8

@@ -2,7 +2,7 @@
 
 import math
 from importlib.metadata import version
-from typing import Any, Literal, get_type_hints
+from typing import Annotated, Any, Literal, get_type_hints
 
 import msgspec
 
@@ -46,6 +46,8 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
         std: What they are then divided by.
         whole_frame: Stretch the image to the size that it would otherwise be cropped to.
         depth: The bits that a camera fills of a 16-bit image, from 8 to 16. Default: all.
+        margin: The pixels of each side of ``size`` that are room for a phase lock. The rest is the
+            crop. They show the picture around it, mirrored where that ends.
 
     Raises:
         WcnnError: For a value out of range or of another shape. It is also a ``ValueError``.
@@ -62,6 +64,7 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
     std: Colour = (0.229, 0.224, 0.225)
     whole_frame: bool = False
     depth: int | None = None
+    margin: int = 0
 
     def __post_init__(self) -> None:
         check_input_size(self.size)
@@ -69,11 +72,23 @@ class Preprocessing(msgspec.Struct, frozen=True, kw_only=True, metaclass=_Checke
             raise BadValueError(f"crop fraction {self.crop_fraction}: must be from 0.25 to 1")
         if self.depth is not None and not 8 <= self.depth <= 16:
             raise BadValueError(f"depth {self.depth}: must be from 8 to 16 bits")
+        if self.margin % 2 or not 0 <= self.margin <= min(self.size) / 3:
+            raise BadValueError(f"margin {self.margin}: must be even, up to a third of the size")
         if not all(map(math.isfinite, (*self.mean, *self.std))) or min(self.std) <= 0:
             raise BadValueError("mean and std must be finite, and std above zero")
 
+    @property
+    def crop_size(self) -> Size:
+        """``size`` less the margin."""
+        return self.size[0] - self.margin, self.size[1] - self.margin
+
     def __deepcopy__(self, _memo: object) -> "Preprocessing":
         return self  # a copy would be checked as a caller's arguments are
+
+
+class PhaseLock(msgspec.Struct, frozen=True, kw_only=True):
+    margin: Annotated[int, msgspec.Meta(ge=4)]
+    cutoff: Annotated[float, msgspec.Meta(gt=0, le=1)]
 
 
 class TrainingInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -161,6 +176,8 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     export: ExportInfo | None = None
     seen: SeenImages | None = None
     graph: GraphInfo | None = None
+    phase_lock: PhaseLock | None = None
+    """In a checkpoint, the lock that it trained for; in an export, the lock in the graph."""
 
     def __post_init__(self) -> None:
         if len(self.classes) != self.spec.num_classes:
@@ -168,7 +185,8 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
                 f"{len(self.classes)} class names for {self.spec.num_classes} outputs"
             )
         # The oldest version whose readers would run the model rightly.
-        added = self.preprocessing.whole_frame, self.preprocessing.depth, self.graph
+        kind = self.preprocessing
+        added = kind.whole_frame, kind.depth, kind.margin, self.graph, self.phase_lock
         is_plain = self.spec.backbone in _FIRST_BACKBONES and not any(added)
         msgspec.structs.force_setattr(self, "format_version", 1 if is_plain else 2)
 

@@ -14,12 +14,16 @@ StrPath = str | os.PathLike[str]
 Size = tuple[int, int]
 Colour = tuple[float, float, float]
 Counts = tuple[int, ...]
+Names = tuple[str, ...]
+Paths = tuple[StrPath, ...]
 SideOrSize = int | Size
 FlagOrPath = bool | StrPath
 Device = Literal["auto", "cpu", "cuda"]
 
 REQUIRED = MISSING
 DEPTH_HELP = "The bits that your camera fills of its 16-bit files, where no card says so."
+MARGIN_HELP = "What the input grows by, for --phase-lock. Default: about a seventh of its side."
+CUTOFF_HELP = "The share of the band that the lock passes. Lower is steadier, and less accurate."
 MAX_SEED = 2**63 - 1
 _MAX_COLOUR = 10
 
@@ -72,7 +76,13 @@ def checked(name: str, value: Any, kind: Any, **bounds: Any) -> Any:
         if not isinstance(value, str | os.PathLike) or "\0" in str(value):
             raise BadArgumentError(name, value, "must be a path")
         return value
-    plain = _plain(value)
+    if base == Paths:
+        return () if _plain(value) == [] else tuple(one_or_many(name, value, StrPath))
+    plain = (
+        value.replace(",", " ").split()
+        if base == Names and isinstance(value, str)
+        else _plain(value)
+    )
     if get_origin(base) is tuple and isinstance(plain, int | float):
         plain = [plain for part in get_args(base) if part is not ...]
     try:

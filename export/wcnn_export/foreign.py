@@ -3,13 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import onnx
 from msgspec import structs
 
 from wcnn.card import ExportInfo, GraphInfo, ModelCard
 from wcnn.data.folders import canonical
-from wcnn.data.transforms import normalise
 from wcnn.errors import WcnnError
 from wcnn.io.file_kinds import DESCRIPTIONS, file_kind
 from wcnn.io.reading import require_file
@@ -20,66 +18,33 @@ from wcnn_export.graph.interface import with_our_interface
 from wcnn_export.graph.passes import with_card
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.protocol import Target
-from wcnn_export.verify import Reference, sample_images
-from wcnn_runtime.classifier import as_classifier, for_two_classes
+from wcnn_export.verify import Reference, probes
+from wcnn_runtime.classifier import Classifier, as_classifier, for_two_classes
 from wcnn_runtime.engines.onnx_engine import OnnxEngine
 from wcnn_runtime.engines.onnx_session import CPU
+from wcnn_runtime.engines.signature import Signature
 from wcnn_runtime.options import EngineOptions
 
 
 class ForeignSource:
     def __init__(self, path: StrPath, options: ExportOptions) -> None:
-        self._file = file = require_file(path)
-        if (kind := file_kind(file)) != "onnx":
-            raise WcnnError(
-                f"{file}: is {DESCRIPTIONS[kind]}; give an ONNX file, or a loaded model"
-            )
-        if options.taps is not None or options.form != "auto":
-            raise WcnnError(f"--taps and --form need a twin's checkpoint, and {file} is ONNX")
+        self._file = file = _onnx_file(path, options)
         opening = EngineOptions.taken_from(vars(options))
         with OnnxEngine(file, CPU, opening) as engine:
             opening.check_engines([engine.info])
             options.check_cards([engine.info])
             classifier, self._signature = as_classifier(engine, options), engine.signature
-            preprocessing, scores = classifier.preprocessing, classifier.scores
+            self._keeps_interface = not _changes_graph(options)
+            self.card = _card(classifier, self._signature, options)
             self.options = _for_batch(options, self._signature.batch, file)
-            self.options.check(preprocessing.size)
-            images = sample_images(preprocessing, options)
-            if (
-                options.calibration is None
-            ):  # within what a camera gives, which is all that bytes hold
-                pixels = (128 + 50 * images.transpose(0, 2, 3, 1)).clip(0, 255).astype(np.uint8)
-                images = normalise(pixels, preprocessing)
-            outputs = engine.run(images)
+            self.options = self.options.with_lock_settled(self.card)
+            self.options.check(classifier.preprocessing.size)
+            images, crops = probes(classifier.preprocessing, self.options, as_bytes=True)
+            outputs = engine.run(crops)
             classifier.probabilities(outputs)  # refuses what are no scores
-        classes, own = classifier.classes, engine.info.card
-        if own and own.export and own.export.precision != "fp32" != options.precision:
-            raise WcnnError(f"{file}: is in {own.export.precision} already; give its checkpoint")
-        card = own or ModelCard(spec=ModelSpec("onnx", num_classes=len(classes)), classes=classes)
-        graph = GraphInfo(
-            channel_order=self._signature.channel_order,
-            output=self._signature.output,
-            scores=scores,
-        )
         self._is_single = outputs.shape[1] == 1
-        self._keeps_interface = (options.engine, options.precision, options.triton) == (
-            "onnx",
-            "fp32",
-            None,
-        )
-        if not self._keeps_interface:
-            graph = GraphInfo(scores=scores)
-            outputs = for_two_classes(outputs, scores) if self._is_single else outputs
-        info = card.export or ExportInfo()
-        self.card = structs.replace(
-            card,
-            preprocessing=preprocessing,
-            source=card.source or canonical(file.name),
-            graph=None if own and not own.graph and scores == "logits" else graph,
-            export=structs.replace(
-                info, precision=info.precision if options.precision == "fp32" else options.precision
-            ),
-        )
+        if self._is_single and not self._keeps_interface:
+            outputs = for_two_classes(outputs, classifier.scores)
         self._reference = Reference(images, outputs, str(file))
 
     def graph(self, _target: Target) -> tuple[onnx.ModelProto, Reference]:
@@ -95,6 +60,38 @@ class ForeignSource:
             scores = self.card.graph.scores if self.card.graph else "logits"
             proto = with_our_interface(proto, self._signature, scores if self._is_single else None)
         return with_card(proto, self.card), self._reference
+
+
+def _onnx_file(path: StrPath, options: ExportOptions) -> Path:
+    file = require_file(path)
+    if (kind := file_kind(file)) != "onnx":
+        raise WcnnError(f"{file}: is {DESCRIPTIONS[kind]}; give an ONNX file, or a loaded model")
+    if options.taps is not None or options.form != "auto":
+        raise WcnnError(f"--taps and --form need a twin's checkpoint, and {file} is ONNX")
+    return file
+
+
+def _changes_graph(options: ExportOptions) -> bool:
+    return bool(options.passes(is_ours=False) or options.engine != "onnx" or options.triton)
+
+
+def _card(classifier: Classifier, signature: Signature, options: ExportOptions) -> ModelCard:
+    classes, scores, own = classifier.classes, classifier.scores, signature.card
+    file = classifier.engine.info.path
+    card = own or ModelCard(spec=ModelSpec("onnx", num_classes=len(classes)), classes=classes)
+    info = card.export or ExportInfo()
+    if info.precision != "fp32" != options.precision:
+        raise WcnnError(f"{file}: is in {info.precision} already; give its checkpoint")
+    graph = GraphInfo(channel_order=signature.channel_order, output=signature.output, scores=scores)
+    graph = GraphInfo(scores=scores) if _changes_graph(options) else graph
+    precision = info.precision if options.precision == "fp32" else options.precision
+    return structs.replace(
+        card,
+        preprocessing=classifier.preprocessing,
+        source=card.source or canonical(file.name),
+        graph=None if own and not own.graph and scores == "logits" else graph,
+        export=structs.replace(info, precision=precision),
+    )
 
 
 def _for_batch(options: ExportOptions, fixed: int, file: Path) -> ExportOptions:

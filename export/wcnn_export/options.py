@@ -1,12 +1,13 @@
 """What a caller asks of an export."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
-from wcnn.card import Precision
+from wcnn.card import ModelCard, PhaseLock, Precision
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
-from wcnn.options import Counts, Device, Size, StrPath, option
+from wcnn.options import CUTOFF_HELP, MARGIN_HELP, Counts, Device, Size, StrPath, option
+from wcnn.phase_lock import lock_for
 from wcnn_runtime.options import CardOptions, GraphOptions
 
 EngineKind = Literal["onnx", "trt", "trt-rtx"]
@@ -31,11 +32,37 @@ class ExportOptions(CardOptions, GraphOptions):
     taps: int | None = option(None, "Trim the wavelet filters to this length. Not exact.")
     precision: Precision = option("fp32")
     calibration: StrPath | None = option(None, "Typical images, for int8.", "DIR")
+    phase_lock: bool = option(False, "Let the graph cut its crop where the picture's content says.")
+    lock_margin: int | None = option(None, MARGIN_HELP, "PX", ge=4)
+    lock_cutoff: float | None = option(None, CUTOFF_HELP, "F", ge=0.3, le=1)
     device: Device = option("auto", "Where to time the forms and verify the result.")
     batch_profile: Counts = option((1, 8, 32), "For an engine, and MAX for Triton.", "MIN,BEST,MAX")
     workspace_mib: int | None = option(None, "Limit TensorRT's workspace.", ge=1, le=2**24)
     timing_cache: StrPath | None = option(None, "Read and updated, for faster builds.", "FILE")
     triton: StrPath | None = option(None, "Write into a Triton model repository.", "DIR")
+
+    def with_lock_settled(self, card: ModelCard) -> Self:
+        """With the lock's settings spelt out. One that the model trained for needs no asking."""
+        kind, own = card.preprocessing, card.phase_lock
+        is_tuned = self.lock_margin or self.lock_cutoff
+        if kind.margin and (self.phase_lock or is_tuned):
+            raise WcnnError("--phase-lock: the model has a lock already; give one without")
+        if kind.margin or not (own or self.phase_lock):
+            if is_tuned:
+                raise WcnnError("--lock-margin and --lock-cutoff are for --phase-lock")
+            return self
+        cutoff = self.lock_cutoff or (own.cutoff if own else None)
+        fits = own and own.margin <= min(kind.size) / 2
+        margin = self.lock_margin or (own.margin if own and fits else None)
+        lock = lock_for(kind.size, margin, cutoff)
+        return replace(self, phase_lock=True, lock_margin=lock.margin, lock_cutoff=lock.cutoff)
+
+    @property
+    def lock(self) -> PhaseLock | None:
+        """The one to add, once settled."""
+        if self.lock_margin is None or self.lock_cutoff is None:
+            return None
+        return PhaseLock(margin=self.lock_margin, cutoff=self.lock_cutoff)
 
     def passes(self, is_ours: bool) -> list[str]:
         """The modules of ``wcnn_export.graph`` to apply, in order."""
@@ -43,6 +70,7 @@ class ExportOptions(CardOptions, GraphOptions):
             "small_maps": is_ours,
             "half": self.precision == "fp16",
             "quantise": self.precision == "int8",
+            "phase_lock": self.phase_lock,
         }
         return [name for name, applies in wanted.items() if applies]
 

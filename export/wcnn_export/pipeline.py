@@ -10,6 +10,7 @@ from wcnn.options import StrPath, checked
 from wcnn_export.destination import Destination
 from wcnn_export.foreign import ForeignSource
 from wcnn_export.graph.passes import apply_passes
+from wcnn_export.graph.phase_lock import locked_card
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.onnx_target import OnnxTarget
 from wcnn_export.targets.protocol import Target
@@ -33,8 +34,8 @@ def export_model(
     run against PyTorch first. ``model`` comes from ``wcnn.load``, and is left as it is.
 
     ``model`` may also be the path of anyone's ONNX classifier, which needs no torch. It gets a
-    card, and is run against that file. With another engine or precision, or for Triton, it
-    also gets the interface above.
+    card, and is run against that file. With another engine or precision, a phase lock, or for
+    Triton, it also gets the interface above.
 
     Raises:
         WcnnError: If the options do not fit together or suit the model, the target is missing
@@ -50,7 +51,7 @@ def export_model(
     if isinstance(model, str | PathLike) and out is not None:
         check_output(out, model, replaces=("onnx", "tensorrt"))
     source = _source(model, options)
-    destination = Destination(out, source.card, source.options)
+    destination = Destination(out, locked_card(source.card, source.options.lock), source.options)
     target = TARGETS[options.engine](source.options)
     graph, reference = source.graph(target)
     artifact = target.build(apply_passes(graph, source.options), reference.verify)

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from PIL import Image
 
 from wcnn.card import ModelCard, Precision, Preprocessing
-from wcnn.data.transforms import Floats, normalise
+from wcnn.data.transforms import Floats, normalise, with_margin
 from wcnn.errors import WcnnError
+from wcnn.phase_lock import locked_crops
 from wcnn.progress import log
 from wcnn_export.calibration import Calibration
 from wcnn_export.options import ExportOptions
@@ -19,10 +20,28 @@ from wcnn_runtime.engines.protocol import Engine
 TOLERANCES: dict[Precision, float] = {"fp32": 1e-4, "fp16": 2e-2, "int8": 0.3}
 
 
-def sample_images(preprocessing: Preprocessing, options: ExportOptions) -> Floats:
-    """White noise, which excites every packet; noise with a photo's spectrum; and a black frame."""
+class Probes(NamedTuple):
+    images: Floats
+    """For the export."""
+    crops: Floats
+    """What its network should see of them."""
+
+
+def probes(kind: Preprocessing, options: ExportOptions, *, as_bytes: bool = False) -> Probes:
+    """``as_bytes`` stays within what a camera gives."""
+    outer = with_margin(kind, options.lock.margin) if options.lock else kind
     if options.calibration is not None:  # INT8 is only meant to hold for images like these
-        return Calibration(Path(options.calibration), preprocessing).batch(0)
+        images = Calibration(Path(options.calibration), outer).batch(0)
+    elif as_bytes:
+        pixels = 128 + 50 * _synthetic_images(outer).transpose(0, 2, 3, 1)
+        images = normalise(pixels.clip(0, 255).astype(np.uint8), outer)
+    else:
+        images = _synthetic_images(outer)
+    return Probes(images, locked_crops(images, options.lock, outer) if options.lock else images)
+
+
+def _synthetic_images(preprocessing: Preprocessing) -> Floats:
+    """White noise, which excites every packet; noise with a photo's spectrum; and a black frame."""
     size, random = preprocessing.size, np.random.default_rng(0)
 
     def octave(side: int) -> Floats:

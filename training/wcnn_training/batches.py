@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from wcnn.card import Preprocessing
+from wcnn.card import PhaseLock, Preprocessing
 from wcnn.data.datasets import Indices, LabelledImages
 from wcnn.data.images import load_image
-from wcnn.data.transforms import Pixels, centre_crop, normalise
+from wcnn.data.transforms import Pixels, centre_crop, normalise, with_margin
 from wcnn.errors import BadImageError
+from wcnn.phase_lock import locked_crops
 from wcnn_training.augmentation import Augmentation
 
 _LARGEST_WEIGHT_RATIO = 16
@@ -35,6 +36,8 @@ class BatchReader(Dataset[Batch | BadImageError]):
     mirror: bool = False
     seed: tuple[int, int] = (0, 0)
     """The run's, and the epoch."""
+    lock: PhaseLock | None = None
+    """Which then cuts the centre crops, as in an export."""
 
     def __getitem__(self, index: Indices) -> Batch | BadImageError:
         try:
@@ -42,14 +45,18 @@ class BatchReader(Dataset[Batch | BadImageError]):
         except BadImageError as error:
             # Returned, because raising it in a worker would bury the message in a traceback.
             return BadImageError(f"{error}, or give --skip-bad")
-        images = torch.from_numpy(normalise(pixels, self.preprocessing))
-        return Batch(images, torch.from_numpy(self.targets[index % len(self.images)]))
+        images = normalise(pixels, self.preprocessing)
+        images = locked_crops(images, self.lock, self.preprocessing) if self.lock else images
+        return Batch(
+            torch.from_numpy(images), torch.from_numpy(self.targets[index % len(self.images)])
+        )
 
     def _pixels(self, draw: int) -> Pixels:
         repeat, position = divmod(draw, len(self.images))
         image = load_image(self.images.path(position), self.preprocessing.depth)
         if self.augmentation is None:
-            return centre_crop(image, self.preprocessing)
+            margin = self.lock.margin if self.lock else 0
+            return centre_crop(image, with_margin(self.preprocessing, margin))
         random = np.random.default_rng([*self.seed, 1 + draw])
         pixels = self.augmentation.crop(image, self.preprocessing, random)
         turn = (position + repeat + self.seed[1]) % 2

@@ -1,12 +1,12 @@
 """Checks a request against the data and any earlier run, before anything is written."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
 import torch
 
-from wcnn.card import ModelCard, Preprocessing
+from wcnn.card import ModelCard, PhaseLock, Preprocessing
 from wcnn.data.seen import remembered
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
@@ -14,6 +14,7 @@ from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.models import build_model, built_for, has_batch_norm
 from wcnn.nn.network import Network
 from wcnn.options import Size
+from wcnn.phase_lock import lock_for
 from wcnn.spec import ModelSpec
 from wcnn_training.batches import BatchReader
 from wcnn_training.distributed import World
@@ -57,6 +58,7 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
     else:
         card = checkpoint.card
         check_same_flags(options.out, {"depth": card.preprocessing.depth}, {"depth": depth})
+        _check_same_lock(options, card)
         _check_same_classes(options, card, splits)
         folder.check_same_images(state.data_fingerprint, splits.fingerprint(), options.data)
         size = card.preprocessing.size
@@ -83,6 +85,7 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
+    val = replace(val, lock=card.phase_lock)
 
     torch.manual_seed(settings.seed)
     model = build_model(card.spec)
@@ -133,9 +136,27 @@ def _new_run(
         preprocessing=preprocessing_for(base, size, is_whole),
         source=donor.source if donor else None,
         seen=donor.seen if donor else None,
+        phase_lock=_new_lock(options, size),
     )
     found = splits.fingerprint()
     return card, TrainingState(settings=settings, data_fingerprint=found, init_sha256=start.sha256)
+
+
+def _new_lock(options: TrainOptions, size: Size) -> PhaseLock | None:
+    if options.phase_lock:
+        return lock_for(size, options.lock_margin, options.lock_cutoff)
+    if options.lock_margin or options.lock_cutoff:
+        raise WcnnError("--lock-margin and --lock-cutoff are for --phase-lock")
+    return None
+
+
+def _check_same_lock(options: TrainOptions, card: ModelCard) -> None:
+    given = {"lock_margin": options.lock_margin, "lock_cutoff": options.lock_cutoff}
+    if lock := card.phase_lock:
+        stored = {"lock_margin": lock.margin, "lock_cutoff": lock.cutoff}
+        check_same_flags(options.out, stored, given)
+    elif options.phase_lock or any(given.values()):
+        raise WcnnError(f"{options.out}: was made without --phase-lock; {ELSEWHERE}")
 
 
 def _check_same_classes(options: TrainOptions, card: ModelCard, splits: Splits) -> None:

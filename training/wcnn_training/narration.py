@@ -59,6 +59,11 @@ def _describe_views(job: Job) -> None:
             f"Each is shown twice, shifted by up to {consistency.SHIFT:.0%}, zoomed by up to "
             f"{consistency.ZOOM:.1%} and with noise, and different answers are penalised."
         )
+    if lock := job.model.card.phase_lock:
+        log.info(
+            f"All are low-passed as by a phase lock with a cutoff of {lock.cutoff:g}. Validation "
+            f"and exports have that lock, with a margin of {lock.margin} px."
+        )
     if not preprocessing.whole_frame:
         kept = kept_share(job.typical_size, preprocessing)
         told = f"In use it sees the central {kept:.0%} of a typical image"

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wcnn.options import (
+    CUTOFF_HELP,
     DEPTH_HELP,
+    MARGIN_HELP,
     MAX_SEED,
     REQUIRED,
     Device,
@@ -78,6 +80,9 @@ class TrainOptions(RunOptions):
     consistency: float | None = option(
         None, "Penalise different answers to two views. Doubles a step's work.", "W", ge=0, le=1000
     )
+    phase_lock: bool = option(False, "Train for the phase lock, which export then adds.")
+    lock_margin: int | None = option(None, MARGIN_HELP, "PX", ge=4)
+    lock_cutoff: float | None = option(None, CUTOFF_HELP, "F", ge=0.3, le=1)
     epochs: int | None = option(None, "Default: the recipe's.", ge=1)
     batch_size: int | None = option(None, "Over all processes. Default: the recipe's.")
     lr: float | None = option(

@@ -10,6 +10,7 @@ from wcnn_training import optimisers
 from wcnn_training.batches import Batch
 from wcnn_training.consistency import disagreement, two_views
 from wcnn_training.distributed import World
+from wcnn_training.lock_views import as_locked
 from wcnn_training.optimiser_state import optimiser_tensors, restore_optimiser
 from wcnn_training.recipes import Recipe
 
@@ -42,7 +43,9 @@ class Trainer:
         images, targets = self._to_device(batch)
         if consistency:
             images = two_views(images, self.model.card.preprocessing)
-            images = images.contiguous(memory_format=torch.channels_last)
+        if lock := self.model.card.phase_lock:
+            images = as_locked(images, lock)
+        images = images.contiguous(memory_format=torch.channels_last)
         with torch.autocast(self.device.type, self._low_precision, enabled=self._mixed):
             logits = self._replica(images).float()
         wanted = targets.repeat(2) if consistency else targets

@@ -13,7 +13,9 @@ from wcnn.options import (
     Colour,
     Counts,
     FlagOrPath,
+    Names,
     Options,
+    Paths,
     SideOrSize,
     Size,
     StrPath,
@@ -51,6 +53,7 @@ _PARSERS = {
     Size: parse_size,
     Counts: parse_counts,
     Colour: parse_colour,
+    Names: str,
 }
 
 
@@ -69,18 +72,19 @@ def flags_of(options: type[Options], *, without: str = "") -> Callable[[Any], An
 
 def _attributes(field: Field[Any]) -> dict[str, Any]:
     kind, default = without_none(field.type), field.default
+    about = {key: field.metadata[key] for key in ("help", "metavar")}
     if kind is bool:
         return {"is_flag": True, "default": default, "help": field.metadata["help"]}
     if kind == FlagOrPath:
-        about = {key: field.metadata[key] for key in ("help", "metavar")}
         return {"is_flag": False, "flag_value": True, "type": click.UNPROCESSED, **about}
+    if kind == Paths:
+        return {"multiple": True, "type": PATH, **about}
     if isinstance(default, tuple):
         default = ",".join(map(str, default))
     is_choice = get_origin(kind) is Literal
     return {
         "type": click.Choice(get_args(kind)) if is_choice else _PARSERS.get(kind, kind),
-        "help": field.metadata["help"],
-        "metavar": field.metadata["metavar"],
+        **about,
         **(
             {"required": True}
             if default is REQUIRED

@@ -1,6 +1,7 @@
 """From a decoded image to a network's input, for training and runtime alike."""
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -32,22 +33,51 @@ def resized_window(
 
     Only the window is computed, so a long thin image costs no more than a square one.
     """
-    top, left = corner or (round((resized[0] - size[0]) / 2), round((resized[1] - size[1]) / 2))
+    top, left = corner or _central(resized, size)
     cols = [x * image.width / resized[1] for x in (left, left + size[1])]
     rows = [y * image.height / resized[0] for y in (top, top + size[0])]
     box = (cols[0], rows[0], cols[1], rows[1])
     return image.resize(size[::-1], RESAMPLING[kind.interpolation], box=box)
 
 
-def uncropped_size(preprocessing: Preprocessing) -> Size:
+def _central(resized: Size, size: Size) -> Size:
+    return round((resized[0] - size[0]) / 2), round((resized[1] - size[1]) / 2)
+
+
+def window_with_margin(
+    image: Image.Image,
+    kind: Preprocessing,
+    resized: Size,
+    size: Size,
+    margin: int,
+    corner: Size | None = None,
+) -> Pixels:
+    """``resized_window``, grown by ``margin``: the picture as far as it reaches, then mirrored."""
+    if not margin:
+        return np.asarray(resized_window(image, kind, resized, size, corner))
+    start = np.subtract(corner or _central(resized, size), margin // 2)
+    end = start + size + margin
+    first, last = start.clip(0), np.minimum(end, resized)
+    real = resized_window(image, kind, resized, tuple(last - first), tuple(first))
+    missing = [*zip(first - start, end - last, strict=True), (0, 0)]
+    return np.pad(np.asarray(real), missing, "symmetric")
+
+
+def uncropped_size(kind: Preprocessing) -> Size:
     """The size that the image is made to cover before the centre crop."""
-    height, width = (int(side / preprocessing.crop_fraction + 1e-6) for side in preprocessing.size)
+    height, width = (int(side / kind.crop_fraction + 1e-6) for side in kind.crop_size)
     return height, width
 
 
-def centre_crop(image: Image.Image, preprocessing: Preprocessing) -> Pixels:
-    resized = covering_size(image, uncropped_size(preprocessing), preprocessing)
-    return np.asarray(resized_window(image, preprocessing, resized, preprocessing.size))
+def centre_crop(image: Image.Image, kind: Preprocessing) -> Pixels:
+    resized = covering_size(image, uncropped_size(kind), kind)
+    return window_with_margin(image, kind, resized, kind.crop_size, kind.margin)
+
+
+def with_margin(kind: Preprocessing, margin: int) -> Preprocessing:
+    """For a larger input, in which objects keep their scale."""
+    height, width = kind.crop_size
+    return replace(kind, size=(height + margin, width + margin), margin=margin)
 
 
 def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:

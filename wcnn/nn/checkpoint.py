@@ -146,5 +146,6 @@ def save(
             preprocessing=preprocessing or network.card.preprocessing,
             source=network.card.source,
             seen=network.card.seen,
+            phase_lock=network.card.phase_lock,
         )
     write_checkpoint(path, card, network.state_dict())

@@ -20,13 +20,13 @@ from wcnn_export.form_choice import choose_form
 from wcnn_export.graph.passes import apply_passes, with_card
 from wcnn_export.options import ExportOptions
 from wcnn_export.targets.protocol import Target
-from wcnn_export.verify import Reference, relative_error, require_close, sample_images
+from wcnn_export.verify import Reference, probes, relative_error, require_close
 from wcnn_runtime.options import CardOptions, GraphOptions
 
 
 class NetworkSource:
     def __init__(self, model: nn.Module, options: ExportOptions) -> None:
-        network, self.options = unwrapped(model), options
+        network = unwrapped(model)
         for field in (*fields(CardOptions), *fields(GraphOptions)):
             if field.name != "depth" and getattr(options, field.name) != field.default:
                 raise WcnnError(
@@ -39,6 +39,7 @@ class NetworkSource:
         self._network = inference_copy(network)
         kind = replace(kind, size=size, depth=options.depth or kind.depth)
         self.card = self._network.card = replace(network.card, preprocessing=kind)
+        self.options = options.with_lock_settled(self.card)
 
     def graph(self, target: Target) -> tuple[ModelProto, Reference]:
         return _folded_graph(self._network, self.options, target)
@@ -48,7 +49,7 @@ def _folded_graph(
     model: Network, options: ExportOptions, target: Target
 ) -> tuple[ModelProto, Reference]:
     card, info = model.card, ExportInfo(precision=options.precision)
-    size, images = card.preprocessing.size, sample_images(card.preprocessing, options)
+    size, (fed, images) = card.preprocessing.size, probes(card.preprocessing, options)
     logits = _outputs(model, images)
     if logits.shape[1] != len(card.classes):
         raise WcnnError(
@@ -81,7 +82,7 @@ def _folded_graph(
     error = relative_error(_outputs(folded.stem, images), _outputs(model.stem, images))
     require_close(error, "fp32", "the folded stem's outputs")
     graph = to_graph(folded, size, folded.stem_name)
-    return with_card(graph, replace(card, export=info)), Reference(images, logits)
+    return with_card(graph, replace(card, export=info)), Reference(fed, logits)
 
 
 @torch.no_grad()

@@ -4,13 +4,15 @@ import onnx_ir as ir
 from onnx import ModelProto
 from onnx_ir.passes.common import RemoveUnusedNodesPass
 
+from wcnn_export.graph.phase_lock import NODE_PREFIX
 from wcnn_export.options import ExportOptions
 
 
 def apply(proto: ModelProto, _options: ExportOptions) -> ModelProto:
     from onnxruntime.transformers.float16 import convert_float_to_float16
 
-    half = convert_float_to_float16(proto, keep_io_types=True, node_block_list=_roots(proto))
+    exact = _roots(proto) + [n.name for n in proto.graph.node if n.name.startswith(NODE_PREFIX)]
+    half = convert_float_to_float16(proto, keep_io_types=True, node_block_list=exact)
     model = ir.from_proto(half)
     model.graph.sort()
     # The converter rounds to half and back between two nodes that it leaves in float32.

@@ -1,7 +1,5 @@
 """Giving someone's graph the input, the output and the named stem of our own exports."""
 
-from typing import Any
-
 import numpy as np
 import onnx
 import onnx_ir as ir
@@ -10,17 +8,13 @@ from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 from wcnn.card import Scores
 from wcnn.errors import WcnnError, brief
 from wcnn.ports import INPUT_NAME, OUTPUT_NAME, STEM_OUTPUT
+from wcnn_export.graph.tape import Tape
 from wcnn_runtime.engines.signature import LUMA, Signature
 
 # The first with a scale for each channel, which INT8 needs.
 _LEAST_OPSET = 13
 _STEM_LAYERS = ("BatchNormalization", "Relu", "Clip", "MaxPool")
 _FLOAT = ir.DataType.FLOAT
-
-
-class _Tape(ir.tape.Tape):
-    def constant(self, values: Any, dtype: str = "float32") -> ir.Value:
-        return self.op("Constant", [], {"value": ir.tensor(np.array(values, dtype))})
 
 
 def with_our_interface(
@@ -45,7 +39,7 @@ def with_our_interface(
     images = ir.Value(
         name=INPUT_NAME, shape=ir.Shape([batch, 3, *signature.size]), type=ir.TensorType(_FLOAT)
     )
-    before, after = _Tape(), _Tape()
+    before, after = Tape(), Tape()
     ir.convenience.replace_all_uses_with(
         old_input, _as_it_takes(before, images, old_input, signature)
     )
@@ -65,20 +59,19 @@ def with_our_interface(
     return ir.to_proto(NameFixPass()(RemoveUnusedNodesPass()(model).model).model)
 
 
-def _as_it_takes(tape: _Tape, images: ir.Value, old: ir.Value, signature: Signature) -> ir.Value:
+def _as_it_takes(tape: Tape, images: ir.Value, old: ir.Value, signature: Signature) -> ir.Value:
     if signature.is_grey:
-        weighted = tape.op("Mul", [images, tape.constant(np.reshape(LUMA, (3, 1, 1)))])
-        images = tape.op("ReduceSum", [weighted, tape.constant([1], "int64")])
+        images = tape("ReduceSum", tape("Mul", images, np.reshape(LUMA, (3, 1, 1))), [1])
     elif signature.channel_order == "bgr":
-        images = tape.op("Gather", [images, tape.constant([2, 1, 0], "int64")], {"axis": 1})
+        images = tape("Gather", images, [2, 1, 0], axis=1)
     if signature.channels_last:
-        images = tape.op("Transpose", [images], {"perm": [0, 2, 3, 1]})
+        images = tape("Transpose", images, perm=[0, 2, 3, 1])
     if signature.dtype == "uint8":
-        images = tape.op("Clip", [tape.op("Round", [images]), tape.constant(0), tape.constant(255)])
+        images = tape("Clip", tape("Round", images), 0.0, 255.0)
     # TensorRT takes no bytes inside a graph, and one that casts them at once needs none.
     if signature.dtype == "float32" or _is_cast_at_once(old):
         return images
-    return tape.op("Cast", [images], {"to": int(old.dtype or _FLOAT)})
+    return tape("Cast", images, to=int(old.dtype or _FLOAT))
 
 
 def _is_cast_at_once(value: ir.Value) -> bool:
@@ -89,21 +82,15 @@ def _is_cast_at_once(value: ir.Value) -> bool:
     )
 
 
-def _as_rows(
-    tape: _Tape, output: ir.Value, signature: Signature, single: Scores | None
-) -> ir.Value:
-    scores, reading = tape.op("Cast", [output], {"to": int(_FLOAT)}), signature.reading
+def _as_rows(tape: Tape, output: ir.Value, signature: Signature, single: Scores | None) -> ir.Value:
+    scores, reading = tape("Cast", output, to=int(_FLOAT)), signature.reading
     if output.dtype is not None and output.dtype.is_integer():
-        centred = tape.op("Sub", [scores, tape.constant(reading.zero_point)])
-        scores = tape.op("Mul", [centred, tape.constant(reading.step)])
-    shape = [-1, 1] if single else [signature.batch, -1]
-    scores = tape.op("Reshape", [scores, tape.constant(shape, "int64")])
+        scores = tape("Mul", tape("Sub", scores, float(reading.zero_point)), float(reading.step))
+    scores = tape("Reshape", scores, [-1, 1] if single else [signature.batch, -1])
     if single is None:
         return scores
-    factors, offsets = ([0, 1], [0, 0]) if single == "logits" else ([-1, 1], [1, 0])
-    return tape.op(
-        "Add", [tape.op("Mul", [scores, tape.constant(factors)]), tape.constant(offsets)]
-    )
+    factors, offsets = ([0.0, 1], [0.0, 0]) if single == "logits" else ([-1.0, 1], [1.0, 0])
+    return tape("Add", tape("Mul", scores, factors), offsets)
 
 
 def _name_stem(graph: ir.Graph) -> None:

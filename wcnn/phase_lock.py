@@ -1,0 +1,99 @@
+"""The phase lock in plain NumPy: a crop whose place follows the picture's content.
+
+A Gabor coefficient's modulus ignores a shift, and its phase measures it. So along each axis the
+crop moves to the nearest crest of one wave, and is resampled there.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcnn.card import PhaseLock, Preprocessing
+from wcnn.data.transforms import Floats
+from wcnn.errors import WcnnError, warn
+from wcnn.options import Size
+
+ROUNDS = 4
+RADIUS = 8
+"""Of the resampling filter, in pixels."""
+_USUAL_CUTOFF = 0.85
+_SIDE_TO_MARGIN = 7
+_LEAST_SIDE, _USEFUL_SIDE = 16, 64
+# In grey levels. A coefficient well below it leaves the crop in the centre.
+_FAINT = 0.02
+
+Doubles = NDArray[np.float64]
+
+
+def lock_for(size: Size, margin: int | None = None, cutoff: float | None = None) -> PhaseLock:
+    """For a network of this input size."""
+    side, named = min(size), "{}x{}".format(*size)
+    if side < _LEAST_SIDE:
+        raise WcnnError(f"--phase-lock needs at least {_LEAST_SIDE} pixels a side, not {named}")
+    margin = margin or 4 * math.ceil(side / _SIDE_TO_MARGIN / 4)
+    if margin % 2 or not 4 <= margin <= side / 2:
+        raise WcnnError(
+            f"--lock-margin {margin}: at {named} it must be even, from 4 to {side // 2}"
+        )
+    if side < _USEFUL_SIDE:
+        warn(
+            f"Warning: at {named} the phase lock gains little: a shift of {margin // 2} pixels "
+            f"often moves it to another crest. It suits {_USEFUL_SIDE} pixels and more."
+        )
+    return PhaseLock(margin=margin, cutoff=cutoff or _USUAL_CUTOFF)
+
+
+def cycles(side: int, margin: int) -> int:
+    """Of the wave in the window. A whole number ignores brightness, and a crest is within reach."""
+    return math.ceil(side / margin)
+
+
+def faint_level(kind: Preprocessing) -> float:
+    """In the sum of three normalised channels."""
+    return _FAINT * sum(1 / (255 * std) for std in kind.std)
+
+
+def low_pass(distances: Doubles, cutoff: float) -> Doubles:
+    """Windowed sinc weights along the last axis, which pass the share ``cutoff`` of the band."""
+    weights = np.sinc(cutoff * distances) * _hann(distances / (2 * RADIUS))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def crop_offsets(image: Floats, margin: int, faint: float) -> Doubles:
+    """How far down and right of the centre a 3×H×W image's crop lies."""
+    grey = image.sum(axis=0, dtype=np.float64)
+    sides, offsets = np.subtract(grey.shape, margin), np.zeros(2)
+    counts = np.array([cycles(side, margin) for side in sides])
+    for _ in range(ROUNDS):
+        ys, xs = (
+            (np.arange(side + margin) - (side + margin - 1) / 2 - offset) / side
+            for side, offset in zip(sides, offsets, strict=True)
+        )
+        windowed = grey * np.outer(2 * _hann(ys) / sides[0], 2 * _hann(xs) / sides[1])
+        down = windowed.sum(axis=1) @ np.exp(2j * np.pi * counts[0] * ys)
+        right = windowed.sum(axis=0) @ np.exp(2j * np.pi * counts[1] * xs)
+        # Near a crest this is the phase itself, whose arctangent some GPU runtimes lack.
+        turns = np.sin(np.angle(np.array([down, right]) + faint) / 2) / np.pi
+        offsets = (offsets + turns * sides / counts).clip(-margin / 2, margin / 2)
+    return offsets
+
+
+def locked_crops(images: Floats, lock: PhaseLock, kind: Preprocessing) -> Floats:
+    """From normalised N×3×H×W images to the network's input, which is smaller by the margin."""
+    crops = []
+    for image in images:
+        offsets = crop_offsets(image, lock.margin, faint_level(kind))
+        rows, cols = (
+            low_pass(np.arange(-RADIUS, length + RADIUS) - places[:, None], lock.cutoff)
+            for length, offset in zip(image.shape[1:], offsets, strict=True)
+            for places in [np.arange(length - lock.margin) + lock.margin / 2 + offset]
+        )
+        padded = np.pad(image, ((0, 0), (RADIUS, RADIUS), (RADIUS, RADIUS)), mode="edge")
+        crops.append(rows @ padded @ cols.T)
+    return np.array(crops, dtype=np.float32)
+
+
+def _hann(positions: Doubles) -> Doubles:
+    """From −½ to ½."""
+    return np.cos(np.pi * positions.clip(-0.5, 0.5)) ** 2
