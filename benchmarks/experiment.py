@@ -1,5 +1,6 @@
 """Training, exporting and comparing models over several seeds. It goes on where it stopped."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -54,15 +55,29 @@ def _exported(label: str, options: TrainOptions, seed: int) -> Path:
     return path
 
 
+def _top1(quality: Quality) -> float:
+    return 100 * quality.top1.value if quality.top1 else math.nan
+
+
 # From a model's quality and that of the baseline with the same seed.
-_COLUMNS: dict[str, tuple[str, Callable[[Quality, Quality], float]]] = {
-    "top-1 %": (".1f", lambda own, _: 100 * own.top1.value),
-    "change, points": ("+.1f", lambda own, base: 100 * (own.top1.value - base.top1.value)),
+_Column = tuple[str, Callable[[Quality, Quality], float]]
+_COLUMNS: dict[str, _Column] = {
+    "top-1 %": (".1f", lambda own, _: _top1(own)),
+    "change, points": ("+.1f", lambda own, base: _top1(own) - _top1(base)),
     "flip rate %": (".2f", lambda own, _: 100 * own.flip_rate.value),
     "change, %": ("+.1f", lambda own, base: 100 * (own.flip_rate.value / base.flip_rate.value - 1)),
     "KL, nats": (".4f", lambda own, _: own.kl.value),
     "change in KL, %": ("+.1f", lambda own, base: 100 * (own.kl.value / base.kl.value - 1)),
 }
+
+
+def _change_under(name: str) -> _Column:
+    def change(own: Quality, base: Quality) -> float:
+        return 100 * (
+            own.perturbations[name].value / (base.perturbations[name].value or math.nan) - 1
+        )
+
+    return "+.0f", change
 
 
 def print_spread(runs: Sequence[Results]) -> None:
@@ -77,10 +92,12 @@ def print_spread(runs: Sequence[Results]) -> None:
     for (name, seed), quality in found.items():
         if (base := found.get((runs[0].models[0].name, seed))) and base.flip_rate.value:
             pairs.setdefault(name, []).append((quality, base))
-    print(f"\n| model | seeds | {' | '.join(_COLUMNS)} |\n" + "|---" * (2 + len(_COLUMNS)) + "|")
+    names = runs[0].data.perturbations if runs[0].data else []
+    columns = _COLUMNS | {f"{name}, %": _change_under(name) for name in names if len(names) > 1}
+    print(f"\n| model | seeds | {' | '.join(columns)} |\n" + "|---" * (2 + len(columns)) + "|")
     for name, seeds in pairs.items():
         cells = []
-        for form, figure in _COLUMNS.values():
+        for form, figure in columns.values():
             values = [figure(*pair) for pair in seeds]
             spread = f" ± {stdev(values):{form.lstrip('+')}}" if len(values) > 1 else ""
             is_baseline = form.startswith("+") and all(own is base for own, base in seeds)

@@ -1,4 +1,4 @@
-"""What a twin and the consistency loss give when fine-tuning from ImageNet weights."""
+"""What each remedy gives when fine-tuning from ImageNet weights."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +12,38 @@ from wcnn_runtime import BenchOptions
 from wcnn_training import TrainOptions
 
 EPOCHS = 6
+WEIGHT = 5.0
+
+
+def entries_of(
+    part: str, stock: TrainOptions, weights: tuple[float, ...]
+) -> dict[str, TrainOptions]:
+    twin = replace(stock, model="resnet18-cwcnn")
+    if part == "twin":
+        return {"stock": stock, "twin": twin}
+    # The consistency loss shows each image twice, so the others get twice the epochs.
+    longer = replace(stock, epochs=2 * EPOCHS)
+    if part == "consistency":
+        losses = {f"consistency-{each:g}": replace(twin, consistency=each) for each in weights}
+        return {"control": replace(longer, model=twin.model), **losses}
+    return {
+        "stock": longer,
+        "twin": replace(longer, model=twin.model),
+        "blur": replace(longer, model="resnet18-blur"),
+        "consistency": replace(stock, consistency=weights[0]),
+        "lock": replace(longer, phase_lock=True),
+        "twin-consistency-lock": replace(twin, consistency=weights[0], phase_lock=True),
+    }
 
 
 @click.command(cls=Command, help=__doc__)
-@click.argument("part", type=click.Choice(["twin", "consistency"]))
+@click.argument("part", type=click.Choice(["twin", "consistency", "remedies"]))
 @click.option("--data", type=PATH, required=True, help="A root with train/ and test/.")
 @click.option("--out", type=PATH, default="runs/fine-tuning", show_default=True)
 @click.option("--seeds", type=parse_counts, default="0,1,2", show_default=True, metavar="N,...")
-@click.option("--weight", type=float, multiple=True, default=[2.0], help="Of the consistency loss.")
+@click.option(
+    "--weight", type=float, multiple=True, default=[WEIGHT], help="Of the consistency loss."
+)
 @click.option("--test-share", type=float, help="To choose settings: test on this part of train/.")
 def fine_tuning(
     part: str,
@@ -38,16 +62,12 @@ def fine_tuning(
         epochs=EPOCHS,
         test_share=test_share,
     )
-    twin = replace(stock, model="resnet18-cwcnn")
-    entries = {"stock": stock, "twin": twin}
-    if part == "consistency":
-        # The loss shows each image twice, so the control gets twice the epochs.
-        entries = {"control": replace(twin, epochs=2 * EPOCHS)}
-        entries |= {f"consistency-{each:g}": replace(twin, consistency=each) for each in weight}
     bench = BenchOptions(
         data=data, test_share=test_share, quick=True, examples=0, batches=(1,), threads=1
     )
-    Experiment(part, entries, bench).run(seeds)
+    if part == "remedies":
+        bench = replace(bench, perturb=("shift", "subpixel", "noise", "shake"))
+    Experiment(part, entries_of(part, stock, weight), bench).run(seeds)
 
 
 if __name__ == "__main__":

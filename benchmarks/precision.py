@@ -53,7 +53,7 @@ def precision(
             interval(change.flip_rate_difference, "+.2f", 100, " ") if change else None,
         ]
         verdict = None
-        if change and row.name in TARGETS:
+        if change and change.top1_difference and row.name in TARGETS:
             is_met = round(-100 * change.top1_difference.value, 9) <= TARGETS[row.name]
             verdict = f"loses at most {TARGETS[row.name]:g}: {'met' if is_met else 'missed'}"
             missed |= not is_met

@@ -17,6 +17,7 @@ def measured_once(paths: list[Path], options: BenchOptions, saved: Path) -> Resu
             and Path(options.data or "").resolve().name in data.folder.split("/")
             and data.images == min(options.limit or data.available, data.available)
             and data.test_share == options.test_share
+            and tuple(data.perturbations) == options.perturb
             and data.quick == options.quick
             and digests == [model.sha256 for model in results.models]
         ):

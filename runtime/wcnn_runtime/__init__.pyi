@@ -8,3 +8,4 @@ from .report.page import write_report as write_report
 from .results import Results as Results
 from .results import load_results as load_results
 from .results import save_results as save_results
+from .video.smoothing import Smoother as Smoother

@@ -17,6 +17,7 @@ from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.evaluation import Evaluation
 from wcnn_runtime.results import ModelResult, Results
 from wcnn_runtime.snapshot import take_snapshot, version_of
+from wcnn_runtime.video.flicker import VideoEvaluation
 
 
 def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None = None) -> Results:
@@ -46,8 +47,10 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
         # Mistakes in the data should show before the timing, and failures in the timing
         # before a long evaluation.
         evaluation = Evaluation(engines, options) if options.data is not None else None
+        video = VideoEvaluation(engines, options) if options.video else None
         speeds = measure_speeds(engines, [each.path for each in snapshots], options)
         summary = evaluation.run() if evaluation else None
+        clips = video.run(display_names(list(map(Path, options.video)))) if video else []
 
     scorecards = evaluation.scorecards if evaluation else []
     results = []
@@ -69,6 +72,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
                 conversion=card.conversion if card else None,
                 training=card.training if card else None,
                 export=card.export if card else None,
+                phase_lock=card.phase_lock if card else None,
                 counts=snapshots[index].counts,
                 paper_cost=paper_cost(card.spec) if card else None,
                 speeds=speeds[index],
@@ -84,6 +88,7 @@ def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None 
         cuda_graphs=options.cuda_graphs,
         data=summary,
         models=results,
+        clips=clips,
     )
 
 

@@ -69,17 +69,19 @@ class Classifier:
         return outputs
 
 
-def as_classifier(engine: Engine, options: CardOptions) -> Classifier:
+def as_classifier(engine: Engine, options: CardOptions, *, needs_names: bool = True) -> Classifier:
+    """Without ``needs_names``, classes may go by their positions."""
     info = engine.info
     if info.card is not None:
         kind = info.card.preprocessing
         kind = replace(kind, depth=kind.depth or options.depth)
         return Classifier(engine, kind, info.card.classes, info.scores)
-    kind = _stated_preprocessing(engine, options)
-    classes = read_class_names(options.labels or "")
+    kind = _stated_preprocessing(engine, options, needs_names)
     if engine not in _PROBES:
         _PROBES[engine] = engine.run(noise_images(1, info.input_size))
     (outputs,), scores = _PROBES[engine], info.scores
+    positions = tuple(map(str, range(max(2, len(outputs)))))
+    classes = positions if options.labels is None else read_class_names(options.labels)
     if len(classes) < 2 or (
         len(outputs) not in (1, 2) if len(classes) == 2 else len(outputs) != len(classes)
     ):
@@ -105,14 +107,15 @@ def as_classifier(engine: Engine, options: CardOptions) -> Classifier:
     return Classifier(engine, kind, classes, scores)
 
 
-def _stated_preprocessing(engine: Engine, options: CardOptions) -> Preprocessing:
+def _stated_preprocessing(engine: Engine, options: CardOptions, needs_names: bool) -> Preprocessing:
     path, mean, std = engine.info.path, options.mean, options.std
     signature = engine.signature if isinstance(engine, OnnxEngine) else None
     if takes_bytes := signature is not None and signature.dtype == "uint8":
         log.info(f"{path}: takes bytes, so --mean and --std do not apply to it.")
         mean, std = (0, 0, 0), (1 / 255,) * 3
-    if mean is None or std is None or options.labels is None:
-        needed = "--labels" if takes_bytes else "--mean, --std and --labels"
+    if mean is None or std is None or (needs_names and options.labels is None):
+        needed = "--mean, --std and --labels" if needs_names else "--mean and --std"
+        needed = "--labels" if takes_bytes else needed
         raise WcnnError(f"{path}: has no model card; give {needed}")
     if signature and signature.is_grey and len({*zip(mean, std, strict=True)}) > 1:
         raise WcnnError(f"{path}: takes grey images; give one number for --mean and one for --std")

@@ -80,6 +80,9 @@ class StreamingMeans:
             summed = np.einsum("ir,i...->r...", weights, values)
             self._sums[name] = self._sums.get(name, 0) + summed
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._sums
+
     def __getitem__(self, name: str) -> Doubles:
         """The mean, then its replicates, along the first axis."""
         drawn = self._weights > 0

@@ -5,12 +5,27 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wcnn.card import ChannelOrder, Scores
-from wcnn.errors import WcnnError
+from wcnn.errors import BadArgumentError, WcnnError
 from wcnn.limits import check_batch
-from wcnn.options import DEPTH_HELP, Colour, Counts, Device, Options, Size, StrPath, option
+from wcnn.options import (
+    DEPTH_HELP,
+    Colour,
+    Counts,
+    Device,
+    Names,
+    Options,
+    Paths,
+    Size,
+    StrPath,
+    option,
+)
 from wcnn_runtime.engines.protocol import EngineInfo
+from wcnn_runtime.quality.disturbances import DISTURBANCES
 
 GpuProvider = Literal["cuda", "tensorrt"]
+SHIFT = "shift"
+PERTURBATIONS = (SHIFT, *DISTURBANCES)
+_NEED_DATA = ("label_file", "test_share", "limit", "ten_crop", "max_shift", "quick", "perturb")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,13 +101,14 @@ class ImageOptions(CardOptions):
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(ImageOptions):
     top: int = option(5, "Classes to show.", ge=1)
+    smooth: bool = option(False, "For frames in order: hold the answer until the evidence changes.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class BenchOptions(EngineOptions, ImageOptions):
     """The measuring flags of ``wcnn-bench``, whose ``--help`` describes each.
 
-    ``batches`` is ``--batch``. Without ``data``, only time and memory are measured.
+    ``batches`` is ``--batch``. Without ``data`` or ``video``, only time and memory are measured.
 
     Raises:
         WcnnError: For a value out of range, or of the wrong type.
@@ -103,7 +119,7 @@ class BenchOptions(EngineOptions, ImageOptions):
     """
 
     data: StrPath | None = option(
-        None, "Class folders, or a root with test/ or val/. Adds accuracy and steadiness.", "DIR"
+        None, "Class folders, or a root with test/ or val/. A flat folder gives flips alone.", "DIR"
     )
     label_file: StrPath | None = option(None, "Paths and classes for a flat folder.", "FILE")
     label_column: str | None = option(None, "Its column of classes, by title or from 1.", "COLUMN")
@@ -113,6 +129,13 @@ class BenchOptions(EngineOptions, ImageOptions):
     limit: int | None = option(None, "Take a class-balanced sample of this size.", ge=1)
     seed: int = option(0, "For samples, crops and intervals.", ge=0)
     ten_crop: bool = option(False, "Also measure ten-crop accuracy.")
+    perturb: Names = option(
+        (SHIFT,),
+        f"Any of {', '.join(PERTURBATIONS)}. shift is the paper's.",
+        "NAME,...",
+        min_length=1,
+    )
+    video: Paths = option((), "A clip, or a folder of frames. May be repeated.", "FILE|DIR")
     max_shift: int | None = option(
         None, "In pixels. Default: 4 for inputs up to 64 pixels, else 8.", ge=1, le=32
     )
@@ -125,20 +148,22 @@ class BenchOptions(EngineOptions, ImageOptions):
         None, "Timed calls. Default: 300, or what fits in 5 seconds.", ge=1, le=1_000_000
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.perturb:
+            if name not in PERTURBATIONS:
+                raise BadArgumentError(
+                    "perturb", name, f"must be one of {', '.join(PERTURBATIONS)}"
+                )
+
     def check_models(self, engines: Sequence[EngineInfo]) -> None:
         for info in engines:
             for batch in self.batches:
                 check_batch(batch, info.input_size)
         self.check_cards(engines)
         self.check_engines(engines)
-        for field in (
-            "label_file",
-            "test_share",
-            "limit",
-            "ten_crop",
-            "max_shift",
-            "quick",
-            "skip_bad",
-        ):
-            if getattr(self, field) and self.data is None:
+        for field in _NEED_DATA + ("skip_bad",) * (not self.video):
+            if getattr(self, field) != getattr(BenchOptions, field) and self.data is None:
                 raise WcnnError(f"--{field.replace('_', '-')} needs --data")
+        if self.quick and SHIFT not in self.perturb:
+            raise WcnnError(f"--quick thins out the paper's shifts; add {SHIFT} to --perturb")

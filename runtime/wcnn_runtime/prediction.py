@@ -1,17 +1,20 @@
 """The likeliest classes of images."""
 
 import os
-import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
-from wcnn.data.folders import canonical, natural_key, walk_images
+from wcnn.card import Preprocessing
+from wcnn.data.folders import canonical
 from wcnn.data.images import ImageSource, decode_image, name_of
-from wcnn.data.transforms import centre_crop
+from wcnn.data.transforms import Pixels, centre_crop
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.io.versioned import Format
 from wcnn.options import Colour, StrPath
@@ -19,6 +22,8 @@ from wcnn.progress import progress
 from wcnn_runtime.classifier import as_classifier
 from wcnn_runtime.engines.protocol import Engine
 from wcnn_runtime.options import PredictOptions
+from wcnn_runtime.video.clips import Stream, is_clip_name, open_stream
+from wcnn_runtime.video.smoothing import Smoother
 
 _BATCH_PIXELS = 2**20
 
@@ -53,6 +58,8 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     provider: str
     predictions: list[Prediction]
     skipped: list[str]
+    smoothed: bool = False
+    """Whether each first guess is the held answer, and not always the likeliest."""
 
 
 PREDICTIONS = Format("wcnn-predictions", 1, Predictions)
@@ -71,17 +78,20 @@ def predict(
     interpolation: Literal["bilinear", "bicubic"] = PredictOptions.interpolation,
     whole_frame: bool = False,
     depth: int | None = None,
+    smooth: bool = False,
 ) -> Predictions:
     """Classify one image or several.
 
     Args:
-        images: Whatever ``wcnn.load_image`` takes, an N×H×W×3 array, or folders, whose images go in
-            natural order. One without a name is called ``<image 0>``, by its position.
+        images: Whatever ``wcnn.load_image`` takes, an N×H×W×3 array, video files, or folders,
+            whose images go in natural order. One without a name is called ``<image 0>``, by its
+            position.
         top: How many classes to give for each image.
         skip_bad: Warn of a damaged image and list it in ``skipped``, instead of raising.
         mean, std, labels, crop_fraction, interpolation, whole_frame: For a model that has no card,
             as ``wcnn-predict`` takes them. The first two are on a scale of 0 to 1.
         depth: The bits that the camera fills of 16-bit images, where the card does not say.
+        smooth: Put the answer of a ``Smoother`` first. It starts anew with each clip and folder.
 
     Raises:
         WcnnError: If an image cannot be read, or an argument is out of range or idle.
@@ -99,35 +109,23 @@ def predict(
     if engine.info.card and engine.info.card.untrained:
         warn(f"Warning: {engine.info.path} has random weights, so its answers mean nothing.")
     classifier = as_classifier(engine, options)
-    files = list(_named(images))
+    streams, skipped = _streams(images), list[str]()
     per_batch = max(1, _BATCH_PIXELS // int(np.prod(engine.info.input_size)))
-    predictions, skipped = [], []
-    with progress("Predicting", len(files)) as advance:
-        for start in range(0, len(files), per_batch):
-            names, crops = [], []
-            for name, source in files[start : start + per_batch]:
-                try:
-                    crops.append(
-                        centre_crop(
-                            decode_image(source, name, classifier.preprocessing.depth),
-                            classifier.preprocessing,
-                        )
-                    )
-                    names.append(canonical(name))
-                except BadImageError as error:
-                    if not options.skip_bad:
-                        raise
-                    warn(f"Skipped {error}")
-                    skipped.append(canonical(name))
-                advance(1)
-            if not crops:
-                continue
-            outputs = engine.run(classifier.engine_input(np.stack(crops)))
-            probabilities = classifier.probabilities(outputs)
-            for name, row in zip(names, probabilities, strict=True):
-                best = np.argsort(-row, kind="stable")[: options.top].tolist()
-                guesses = [Guess(classifier.classes[i], i, float(row[i])) for i in best]
-                predictions.append(Prediction(name, guesses))
+    predictions = []
+    lengths = [stream.length for stream in streams]
+    with progress("Predicting", sum(lengths) if all(lengths) else None) as advance:
+        crops = _crops(streams, classifier.preprocessing, skipped if options.skip_bad else None)
+        smoothers = defaultdict[int, Smoother](Smoother)
+        while batch := list(islice(crops, per_batch)):
+            outputs = engine.run(classifier.engine_input(np.stack([c.pixels for c in batch])))
+            for crop, row in zip(batch, classifier.probabilities(outputs), strict=True):
+                order = np.argsort(-row, kind="stable")[: options.top].tolist()
+                if options.smooth:
+                    held = smoothers[crop.stream].update(np.log(row.clip(1e-30)))
+                    order = list(dict.fromkeys([held, *order]))[: options.top]
+                guesses = [Guess(classifier.classes[i], i, float(row[i])) for i in order]
+                predictions.append(Prediction(canonical(crop.name), guesses))
+            advance(len(batch))
     if not predictions:
         raise WcnnError("none of the images can be read")
     return Predictions(
@@ -135,25 +133,56 @@ def predict(
         provider=engine.info.provider,
         predictions=predictions,
         skipped=skipped,
+        smoothed=options.smooth,
     )
 
 
-def _named(images: Any) -> Iterator[tuple[str, ImageSource]]:
+class _Crop(NamedTuple):
+    stream: int
+    name: str
+    pixels: Pixels
+
+
+def _streams(images: Any) -> list[Stream]:
+    """Each clip, each folder, and each run of single images between them."""
     is_one = isinstance(images, str | bytes | bytearray | memoryview) or hasattr(images, "read")
     is_one |= not isinstance(images, Iterable) or getattr(images, "ndim", 4) < 4
     sources = [images] if is_one else list(images)
     if not sources:
         raise WcnnError("images: give at least one")
-    for position, source in enumerate(sources):
-        if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
-            yield name_of(source) or f"<image {position}>", source
-            continue
-        files = sorted(walk_images(Path(source)), key=_natural_order)
-        if not files:
-            raise WcnnError(f"{source}: holds no images")
-        yield from ((str(path), path) for path in (Path(source, file) for file in files))
+    streams: list[Stream] = []
+    for are_streams, run in groupby(enumerate(sources), lambda pair: _is_stream(pair[1])):
+        if are_streams:
+            streams += [open_stream(Path(source)) for _, source in run]
+        else:
+            named = [(name_of(source) or f"<image {k}>", source) for k, source in run]
+            streams.append(Stream("the images", named, len(named)))
+    return streams
 
 
-def _natural_order(file: str) -> list[list[tuple[int, int, str]]]:
-    """frame2 before frame10."""
-    return [list(map(natural_key, re.split("([0-9]+)", part))) for part in file.lower().split("/")]
+def _is_stream(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and (is_clip_name(p := Path(source)) or p.is_dir())
+
+
+def _crops(
+    streams: list[Stream], kind: Preprocessing, skipped: list[str] | None
+) -> Iterator[_Crop]:
+    """Damage is noted in ``skipped``, or without that raised."""
+
+    @contextmanager
+    def skipping(name: str) -> Iterator[None]:
+        try:
+            yield
+        except BadImageError as error:
+            if skipped is None:
+                raise
+            warn(f"Skipped {error}")
+            skipped.append(canonical(name))
+
+    for number, stream in enumerate(streams):
+        with skipping(stream.name):  # the rest of a clip
+            for name, source in stream.frames:
+                with skipping(name):
+                    yield _Crop(
+                        number, name, centre_crop(decode_image(source, name, kind.depth), kind)
+                    )

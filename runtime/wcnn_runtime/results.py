@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from wcnn.card import ConversionInfo, ExportInfo, Preprocessing, TrainingInfo
+from wcnn.card import ConversionInfo, ExportInfo, PhaseLock, Preprocessing, TrainingInfo
 from wcnn.errors import BadValueError
 from wcnn.io.reading import read_text
 from wcnn.io.versioned import Format
@@ -76,8 +76,9 @@ class Confusion(msgspec.Struct, frozen=True):
 
 
 class Quality(msgspec.Struct, frozen=True, kw_only=True):
-    top1: Estimate
-    top5: Estimate
+    top1: Estimate | None
+    """``None`` for images without labels, like all that needs those."""
+    top5: Estimate | None
     ten_crop_top1: Estimate | None
     ten_crop_top5: Estimate | None
     flip_rate: Estimate
@@ -94,9 +95,17 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     classes: list[ClassResult] = []
     confusions: list[Confusion] = []
     """The most frequent first."""
+    perturbations: dict[str, Estimate] = {}
+    """The flip rate for each name in ``--perturb``. ``flip_rate`` is their mean."""
 
     def worst_classes(self) -> list[ClassResult]:
         return sorted(self.classes, key=lambda each: (each.recall.value, -each.images))
+
+
+class FlipChange(msgspec.Struct, frozen=True, kw_only=True):
+    difference: Estimate
+    ratio: Estimate | None
+    verdict: Verdict
 
 
 class Comparison(msgspec.Struct, frozen=True, kw_only=True):
@@ -106,10 +115,11 @@ class Comparison(msgspec.Struct, frozen=True, kw_only=True):
     flip_rate_difference: Estimate
     normalised_flip_rate: Estimate | None
     """The paper's mFR, with the baseline at 100. ``None`` when the baseline hardly ever flips."""
-    top1_difference: Estimate
+    top1_difference: Estimate | None
     kl_difference: Estimate
     verdict: Verdict
     accuracy_verdict: AccuracyVerdict
+    perturbations: dict[str, FlipChange] = {}
 
 
 class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
@@ -125,6 +135,7 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     conversion: ConversionInfo | None = None
     training: TrainingInfo | None
     export: ExportInfo | None
+    phase_lock: PhaseLock | None = None
     counts: GraphCounts | None
     paper_cost: PaperCost | None
     speeds: list[Speed]
@@ -152,6 +163,7 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     rebalanced: bool = False
     """Whether the sample's classes are more even than those of the folder."""
     test_share: float | None = None
+    perturbations: list[str] = msgspec.field(default_factory=lambda: ["shift"])
     extents: dict[str, Extent] = {}
     seconds: float
     engine_share: float
@@ -162,12 +174,40 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
         return self.extents.get(perturbation, Extent(self.max_shift_px, "px"))
 
 
+class Delays(msgspec.Struct, frozen=True, kw_only=True):
+    """The frames for which smoothing held on to a class that had gone."""
+
+    changes: int
+    median: int
+    longest: int
+
+
+class Flicker(msgspec.Struct, frozen=True, kw_only=True):
+    """Changes of class between consecutive frames."""
+
+    changes: int
+    rate: Estimate
+    difference: Estimate | None
+    """From the first model's rate."""
+    smoothed_changes: int
+    smoothed_rate: Estimate
+    after_cuts: Delays | None
+    after_other_changes: Delays | None
+
+
+class Clip(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    frames: int
+    models: list[Flicker]
+
+
 class Results(msgspec.Struct, frozen=True, kw_only=True):
     """What ``benchmark`` measured, as ``wcnn-bench --json`` writes it.
 
     Each of ``models`` has ``speeds``, one for each batch size. With data it has a ``quality``, and
-    after the first model a ``comparison`` with that one. Figures have a ``value`` and the ``low``
-    and ``high`` of a 95% interval. Accuracies and rates are shares from 0 to 1.
+    after the first model a ``comparison`` with that one. ``clips`` has each model's flicker on each
+    video. Figures have a ``value`` and the ``low`` and ``high`` of a 95% interval. Accuracies and
+    rates are shares from 0 to 1.
 
     Example:
         >>> top1 = load_results("results.json").models[0].quality.top1
@@ -183,13 +223,22 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
     cuda_graphs: bool
     data: DataSummary | None
     models: list[ModelResult]
+    clips: list[Clip] = []
 
     def __post_init__(self) -> None:
         if not self.models or not all(model.speeds for model in self.models):
             raise BadValueError("it holds no measured model")
+        if any(len(clip.models) != len(self.models) for clip in self.clips):
+            raise BadValueError("its clips are of other models")
+        # The oldest version whose readers would show these figures rightly.
+        is_labelled = all(model.quality.top1 for model in self.models if model.quality)
+        is_plain = is_labelled and (self.data is None or self.data.perturbations == ["shift"])
+        msgspec.structs.force_setattr(
+            self, "format_version", 1 if is_plain and not self.clips else 2
+        )
 
 
-RESULTS = Format("wcnn-results", 1, Results)
+RESULTS = Format("wcnn-results", 2, Results)
 
 
 def save_results(results: Results, path: StrPath) -> None:

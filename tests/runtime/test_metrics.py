@@ -15,9 +15,9 @@ from wcnn_runtime.cost.timing import time_interleaved
 from wcnn_runtime.engines.protocol import Timing
 from wcnn_runtime.intervals import StreamingMeans, from_replicates, proportion
 from wcnn_runtime.quality.metrics import flip_rates, image_statistics, in_top, kl_divergence
-from wcnn_runtime.quality.perturbations import perturbations_for
+from wcnn_runtime.quality.perturbations import START, perturbations_for
 from wcnn_runtime.quality.scene import Scene
-from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, START, TEN_CROPS, Views
+from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, TEN_CROPS, Views
 
 
 def views_of(image, size, max_shift, **flags):

@@ -75,6 +75,18 @@ def loose_images(folder: Path) -> list[str]:
     return [e.name for e in _entries(folder) if is_image_name(e.name) and not _is_folder(e)]
 
 
+def images_in_natural_order(folder: Path) -> list[Path]:
+    """frame2 before frame10."""
+
+    def key(file: str) -> list[list[tuple[int, int, str]]]:
+        parts = file.lower().split("/")
+        return [list(map(natural_key, re.split("([0-9]+)", part))) for part in parts]
+
+    if not (files := sorted(walk_images(folder), key=key)):
+        raise WcnnError(f"{folder}: holds no images")
+    return [folder / file for file in files]
+
+
 def walk_images(folder: Path, *, avoid: frozenset[Path] = frozenset()) -> Iterator[str]:
     """Paths of the images below ``folder``, relative to it, in a fixed order.
 

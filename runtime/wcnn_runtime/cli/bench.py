@@ -80,11 +80,12 @@ def bench(
     options = BenchOptions(**flags)
     inputs: list[StrPath] = [*models, *(sidecar_path(require_file(model)) for model in models)]
     inputs += filter(None, (options.labels, options.label_file))
+    inputs += options.video
     if json_file:
         check_output(json_file, *inputs, replaces=("results",))
     if html:
         check_output(html, *inputs, *([json_file] if json_file else []), replaces=("report",))
-    runs = _saved_results(models, measuring=bool(json_file or options.data))
+    runs = _saved_results(models, measuring=bool(json_file or options.data or options.video))
     if (
         runs
         and click.get_current_context().get_parameter_source("batches") != ParameterSource.DEFAULT
@@ -108,6 +109,8 @@ def bench(
                 print_results(results, details=details)
     if gates.no_worse and not all(results.data for results in runs):
         say("--no-worse compared time alone: accuracy and steadiness need --data.")
+    elif gates.no_worse and not all(r.models[0].quality and r.models[0].quality.top1 for r in runs):
+        say("--no-worse compared no accuracy, for lack of labels.")
     for failure in failures:
         say(f"Gate failed: {failure}")
     if failures:
@@ -129,6 +132,6 @@ def _saved_results(files: tuple[Path, ...], *, measuring: bool) -> list[Results]
     if saved and (measuring or len(saved) < len(files)):
         raise WcnnError(
             f"{saved[0]}: saved results cannot be measured again; "
-            "give them without models, --data and --json"
+            "give them without models, --data, --video and --json"
         )
     return [load_results(file) for file in saved]

@@ -24,7 +24,7 @@ from wcnn_runtime.report.spreadsheet import as_csv
 def predict(
     model: Path, images: tuple[Path, ...], json_file: Path | None, csv: Path | None, **flags: Any
 ) -> None:
-    """Classify images, or folders of them, with an exported MODEL."""
+    """Classify images, folders of them or video clips with an exported MODEL."""
     opening, options = EngineOptions.taken_from(flags), PredictOptions.taken_from(flags)
     inputs = [model, *images, *filter(None, [options.labels])]
     if json_file:

@@ -24,7 +24,13 @@ from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.perturbations import perturbations_for, usual_max_shift
 from wcnn_runtime.quality.scene import Scene
 from wcnn_runtime.quality.scorecard import Scorecard, thumbnail
-from wcnn_runtime.quality.test_set import check_classes, count_seen, is_rebalanced, read_test_images
+from wcnn_runtime.quality.test_set import (
+    check_classes,
+    count_seen,
+    is_labelled,
+    is_rebalanced,
+    read_test_images,
+)
 from wcnn_runtime.quality.views import Views, by_group
 from wcnn_runtime.results import DataSummary, Extent
 
@@ -47,8 +53,9 @@ class Evaluation:
     def __init__(self, engines: Sequence[Engine], options: BenchOptions) -> None:
         self._options, self._engine_seconds = options, 0.0
         images = read_test_images(options)
-        classifiers = [as_classifier(engine, options) for engine in engines]
-        check_classes(images, classifiers)  # all of them, so --limit hides no unknown class
+        classifiers = [as_classifier(e, options, needs_names=is_labelled(images)) for e in engines]
+        if is_labelled(images):
+            check_classes(images, classifiers)  # all of them, so --limit hides no unknown class
         self._available = len(images)
         self._images = (
             images.balanced_sample(options.limit, options.seed) if options.limit else images
@@ -57,7 +64,7 @@ class Evaluation:
         self.seen = count_seen(self._images, classifiers)
         self._kinds = {classifier.preprocessing for classifier in classifiers}
         self._max_shift = options.max_shift or usual_max_shift(
-            min(min(k.size) for k in self._kinds)
+            min(min(k.crop_size) for k in self._kinds)
         )
         self._views = Views(perturbations_for(options, self._max_shift), options.ten_crop)
         blank = Scene(Image.new("RGB", (1, 1)), classifiers[0].preprocessing, self._max_shift)
@@ -102,6 +109,7 @@ class Evaluation:
             quick=options.quick,
             rebalanced=self._rebalanced,
             test_share=options.test_share,
+            perturbations=list(self._views.families()),
             extents={p.name: Extent(p.largest, p.unit) for p in self._views.perturbations},
             seconds=seconds,
             engine_share=self._engine_seconds / seconds,

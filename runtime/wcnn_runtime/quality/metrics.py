@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from wcnn.data.datasets import Indices
 from wcnn_runtime.intervals import Doubles
-from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, START, TEN_CROPS, Views, from_start
+from wcnn_runtime.quality.views import CENTRE, RANDOM_CROPS, TEN_CROPS, Views, from_start
 
 
 def log_softmax(logits: NDArray[np.floating]) -> Doubles:
@@ -37,21 +37,28 @@ def kl_divergence(log_p: Doubles, log_q: Doubles) -> Doubles:
 
 
 def image_statistics(
-    log_p: dict[str, Doubles], targets: Indices, views: Views
+    log_p: dict[str, Doubles], targets: Indices | None, views: Views
 ) -> dict[str, Doubles]:
     """From images × views × classes for each group of views, to one row for each image."""
-    pair, start = log_p[RANDOM_CROPS].argmax(axis=-1), log_p[START].argmax(axis=-1)
-    steps = [(each, from_start(log_p, each)) for each in views.perturbations]
-    statistics = {
-        "top1": in_top(log_p[CENTRE][:, 0], targets, 1),
-        "top5": in_top(log_p[CENTRE][:, 0], targets, 5),
-        "consistency": (pair[:, 0] == pair[:, 1]).astype(np.float64),
-        "flips": np.stack([flip_rates(p.argmax(axis=-1), each.flip_gap) for each, p in steps], 1),
-        **{f"flip {each.name}": 1.0 * (p.argmax(axis=-1) != start) for each, p in steps},
-        **{f"kl {each.name}": kl_divergence(log_p[START], p) for each, p in steps},
-    }
-    if views.ten_crop:
-        averaged = np.exp(log_p[TEN_CROPS]).mean(axis=1)
-        statistics["ten_crop_top1"] = in_top(averaged, targets, 1)
-        statistics["ten_crop_top5"] = in_top(averaged, targets, 5)
-    return statistics
+    pair = log_p[RANDOM_CROPS].argmax(axis=-1)
+    statistics, flips, kl = {"consistency": 1.0 * (pair[:, 0] == pair[:, 1])}, [], []
+    for each in views.perturbations:
+        answers = (steps := from_start(log_p, each)).argmax(axis=-1)
+        statistics[f"flip {each.name}"] = 1.0 * (answers != answers[:, :1])
+        statistics[f"kl {each.name}"] = kl_divergence(steps[:, :1], steps)
+        flips.append(flip_rates(answers, each.flip_gap))
+        kl.append(statistics[f"kl {each.name}"][:, 1:].mean(axis=1))
+    statistics["flips"] = np.stack(flips, axis=1)
+    # Each family weighs the same, though the paper's shifts have three directions.
+    for name, values in (("flip rate", flips), ("mean kl", kl)):
+        means = {f: np.mean([values[k] for k in own], 0) for f, own in views.families().items()}
+        statistics |= {f"{name} {family}": mean for family, mean in means.items()}
+        statistics[name] = np.mean(list(means.values()), axis=0)
+    return statistics if targets is None else statistics | _accuracies(log_p, targets)
+
+
+def _accuracies(log_p: dict[str, Doubles], targets: Indices) -> dict[str, Doubles]:
+    scores = {"": log_p[CENTRE][:, 0]}
+    if TEN_CROPS in log_p:
+        scores["ten_crop_"] = np.exp(log_p[TEN_CROPS]).mean(axis=1)
+    return {f"{view}top{k}": in_top(s, targets, k) for view, s in scores.items() for k in (1, 5)}

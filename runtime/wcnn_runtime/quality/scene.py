@@ -2,13 +2,30 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from wcnn.card import Preprocessing
-from wcnn.data.transforms import Pixels, covering_size, resized_window, uncropped_size
+from wcnn.data.transforms import (
+    RESAMPLING,
+    Pixels,
+    covering_size,
+    resized_window,
+    uncropped_size,
+    window_with_margin,
+)
 from wcnn.options import Size
+
+
+class Pose(NamedTuple):
+    """In pixels, as a factor, and in degrees."""
+
+    down: float = 0.0
+    right: float = 0.0
+    zoom: float = 1.0
+    turn: float = 0.0
 
 
 @dataclass
@@ -33,43 +50,87 @@ class Scene:
             self._phases[y, x] = np.asarray(
                 self._doubled.resize(size, Image.Resampling.BILINEAR, box)
             )
-        return self._cut(self._phases[y, x], top, left)
+        rows, cols = np.add(self.preprocessing.crop_size, self._real_margins)
+        return self.mirrored_out(self._phases[y, x][top : top + rows, left : left + cols])
+
+    def frame(self, pose: Pose) -> Pixels:
+        """The crop in a pose, resized with the model's own filter, and its margin's real part."""
+        stage, kind = self._stage, self.preprocessing
+        if pose.turn:
+            stage = stage.rotate(pose.turn, Image.Resampling.BICUBIC)
+        rows, cols = size = np.add(kind.crop_size, self._margins_within(kind.crop_size))
+        centre = np.divide(stage.size[::-1], 2) + 2 * np.array([pose.down, pose.right])
+        (top, left), (bottom, right) = centre - size / pose.zoom, centre + size / pose.zoom
+        box = left, top, right, bottom
+        return np.asarray(stage.resize((cols, rows), RESAMPLING[kind.interpolation], box))
+
+    def mirrored_out(self, pixels: Pixels) -> Pixels:
+        """Up to the input size. Each view mirrors at its own edge, as it would in use."""
+        if pixels.shape[:2] == self.preprocessing.size:
+            return pixels
+        rows, cols = np.subtract(self.preprocessing.size, pixels.shape[:2]) // 2
+        return np.pad(pixels, ((rows, rows), (cols, cols), (0, 0)), "symmetric")
 
     def random_crops(self) -> list[Pixels]:
-        canvas = self._roomy(self._with_margin)
-        slack = np.subtract(self._with_margin, self.preprocessing.size)
+        canvas, (rows, cols) = self._roomy(self._for_crops), self.preprocessing.size
+        slack = np.subtract(self._for_crops, self.preprocessing.crop_size)
         corners = np.random.default_rng(self.seed).integers(0, slack + 1, (2, 2))
-        return [self._cut(canvas, top, left) for top, left in corners]
+        return [canvas[top : top + rows, left : left + cols] for top, left in corners]
 
     def ten_crops(self) -> list[Pixels]:
-        size = self.preprocessing.size
+        size = self.preprocessing.crop_size
         bottom, right = np.subtract(
-            covering_size(self.image, self._with_margin, self.preprocessing), size
+            covering_size(self.image, self._for_crops, self.preprocessing), size
         ).tolist()
         corners = (0, 0), (0, right), (bottom, 0), (bottom, right), None
         crops = [self._roomy(size, corner) for corner in corners]
         return crops + [crop[:, ::-1] for crop in crops]
 
     @cached_property
-    def _doubled(self) -> Image.Image:
-        rows, cols = (side + self.max_shift for side in self.preprocessing.size)
-        height, width = self._at_least_uncropped(rows, cols)
-        resized = covering_size(self.image, (2 * height, 2 * width), self.preprocessing)
-        return resized_window(self.image, self.preprocessing, resized, (2 * rows, 2 * cols))
+    def _swept(self) -> Size:
+        """What the shifted crops cover."""
+        rows, cols = (side + self.max_shift for side in self.preprocessing.crop_size)
+        return rows, cols
 
     @cached_property
-    def _with_margin(self) -> Size:
+    def _twice(self) -> Size:
+        """The whole picture's size when doubled."""
+        height, width = self._at_least_uncropped(*self._swept)
+        return covering_size(self.image, (2 * height, 2 * width), self.preprocessing)
+
+    def _margins_within(self, size: Size) -> Size:
+        """How much of the margin around ``size`` the picture holds."""
+        room = 2 * ((np.array(self._twice) // 2 - size) // 2)
+        rows, cols = room.clip(0, self.preprocessing.margin).tolist()
+        return rows, cols
+
+    @cached_property
+    def _real_margins(self) -> Size:
+        return self._margins_within(self._swept)
+
+    @cached_property
+    def _doubled(self) -> Image.Image:
+        rows, cols = (2 * np.add(self._swept, self._real_margins)).tolist()
+        return resized_window(self.image, self.preprocessing, self._twice, (rows, cols))
+
+    @cached_property
+    def _stage(self) -> Image.Image:
+        """The doubled picture, with room for any pose."""
+        kind = self.preprocessing
+        room = 2 * kind.margin + 4 * (self.max_shift + max(kind.crop_size) // 32 + 3)
+        size = 2 * kind.crop_size[0], 2 * kind.crop_size[1]
+        return Image.fromarray(window_with_margin(self.image, kind, self._twice, size, room))
+
+    @cached_property
+    def _for_crops(self) -> Size:
         """That of the paper's ten crops and of Zhang's consistency: 256 for 224, 36 for 32."""
-        return self._at_least_uncropped(*(side * 8 // 7 for side in self.preprocessing.size))
+        return self._at_least_uncropped(*(side * 8 // 7 for side in self.preprocessing.crop_size))
 
     def _at_least_uncropped(self, rows: int, cols: int) -> Size:
         height, width = uncropped_size(self.preprocessing)
         return max(rows, height), max(cols, width)
 
-    def _roomy(self, size: Size, corner: tuple[int, int] | None = None) -> Pixels:
-        resized = covering_size(self.image, self._with_margin, self.preprocessing)
-        return np.asarray(resized_window(self.image, self.preprocessing, resized, size, corner))
-
-    def _cut(self, pixels: Pixels, top: int, left: int) -> Pixels:
-        height, width = self.preprocessing.size
-        return pixels[top : top + height, left : left + width]
+    def _roomy(self, size: Size, corner: Size | None = None) -> Pixels:
+        kind = self.preprocessing
+        resized = covering_size(self.image, self._for_crops, kind)
+        return window_with_margin(self.image, kind, resized, size, kind.margin, corner)

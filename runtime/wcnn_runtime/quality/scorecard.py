@@ -15,10 +15,12 @@ from wcnn_runtime.options import BenchOptions
 from wcnn_runtime.quality.metrics import image_statistics
 from wcnn_runtime.quality.per_class import ClassTally, mean_recall
 from wcnn_runtime.quality.tally import Tally
+from wcnn_runtime.quality.test_set import is_labelled
 from wcnn_runtime.quality.views import CENTRE, Views, from_start
 from wcnn_runtime.results import (
     AccuracyVerdict,
     Comparison,
+    FlipChange,
     Quality,
     UnsteadyImage,
     steadiness_verdict,
@@ -43,7 +45,8 @@ class Scorecard:
         self.classifier = classifier
         self._images, self._views, self._examples = images, views, options.examples
         self._names = [each.name for each in views.perturbations]
-        self._targets = images.targets(classifier.classes, str(classifier.engine.info.path))
+        path = str(classifier.engine.info.path)
+        self._targets = images.targets(classifier.classes, path) if is_labelled(images) else None
         self._tally = Tally(options.seed)
         self._per_class = ClassTally(classifier.classes)
         self._least_steady: list[_Candidate] = []
@@ -56,60 +59,70 @@ class Scorecard:
         baseline: "Scorecard",
     ) -> None:
         """Count some images. The baseline must have counted the same ones just before."""
-        targets = self._targets[list(indices)]
+        targets = None if self._targets is None else self._targets[list(indices)]
         statistics = image_statistics(log_p, targets, self._views)
-        self._per_class.add(
-            targets, log_p[CENTRE][:, 0].argmax(axis=1), statistics["flips"].mean(axis=1)
-        )
+        if targets is not None:
+            self._per_class.add(
+                targets, log_p[CENTRE][:, 0].argmax(axis=1), statistics["flip rate"]
+            )
         self._tally.add(statistics, [baseline._tally])
         if self._examples:
             answers = [
                 from_start(log_p, each).argmax(axis=-1) for each in self._views.perturbations
             ]
-            rates = statistics["flips"].mean(axis=1).tolist()
+            rates = statistics["flip rate"].tolist()
             found = map(
                 _Candidate, rates, indices, map(list, zip(*answers, strict=True)), thumbnails
             )
             ranked = [*self._least_steady, *(c for c in found if c.flip_rate > 0)]
             self._least_steady = sorted(ranked, key=lambda c: -c.flip_rate)[: self._examples]
 
-    def _kl(self) -> Doubles:
-        return np.mean([self._tally[f"kl {name}"][:, 1:].mean(axis=1) for name in self._names], 0)
-
     def quality(self) -> Quality:
-        tally, ten_crop, classes = self._tally, self._views.ten_crop, self._per_class.results()
+        tally, classes = self._tally, self._per_class.results()
+        names = "top1", "top5", "ten_crop_top1", "ten_crop_top5"
+        top1, top5, ten_top1, ten_top5 = (tally.share(n) if n in tally else None for n in names)
         return Quality(
-            top1=tally.share("top1"),
-            top5=tally.share("top5"),
-            ten_crop_top1=tally.share("ten_crop_top1") if ten_crop else None,
-            ten_crop_top5=tally.share("ten_crop_top5") if ten_crop else None,
-            flip_rate=tally.rate(tally.overall("flips")),
+            top1=top1,
+            top5=top5,
+            ten_crop_top1=ten_top1,
+            ten_crop_top5=ten_top5,
+            flip_rate=tally.rate(tally["flip rate"]),
+            perturbations={f: tally.rate(tally[f"flip rate {f}"]) for f in self._views.families()},
             flip_rates=dict(zip(self._names, map(tally.rate, tally["flips"].T), strict=True)),
             consistency=tally.share("consistency"),
-            kl=from_replicates(self._kl()),
+            kl=from_replicates(tally["mean kl"]),
             kl_curves={n: list(map(from_replicates, tally[f"kl {n}"].T)) for n in self._names},
             least_steady=[self._describe(candidate) for candidate in self._least_steady],
             flip_curves={n: list(map(from_replicates, tally[f"flip {n}"].T)) for n in self._names},
-            mean_recall=mean_recall(classes),
+            mean_recall=mean_recall(classes) if classes else None,
             classes=classes,
             confusions=self._per_class.confusions(),
         )
 
     def compared_with(self, baseline: "Scorecard", baseline_name: str) -> Comparison:
-        flips, top1 = (self._tally.difference(name, baseline._tally) for name in ("flips", "top1"))
-        normalised = None
-        if baseline._tally["flips"].all():
-            ratios = self._tally["flips"] / baseline._tally["flips"]
-            normalised = from_replicates(100 * ratios.mean(axis=1))
+        own, theirs = self._tally, baseline._tally
+        flips, ratios = own.difference("flip rate", theirs), own.ratio("flips", theirs)
+        top1 = own.difference("top1", theirs) if "top1" in own else None
         accuracy: tuple[AccuracyVerdict, ...] = ("cannot tell", "more accurate", "less accurate")
         return Comparison(
             baseline=baseline_name,
             flip_rate_difference=flips.estimate,
-            normalised_flip_rate=normalised,
-            top1_difference=top1.estimate,
-            kl_difference=from_replicates(self._kl() - baseline._kl()),
+            normalised_flip_rate=None if ratios is None else from_replicates(100 * ratios.mean(1)),
+            top1_difference=top1.estimate if top1 else None,
+            kl_difference=from_replicates(own["mean kl"] - theirs["mean kl"]),
             verdict=steadiness_verdict(flips.sign),
-            accuracy_verdict=accuracy[top1.sign],
+            accuracy_verdict=accuracy[top1.sign if top1 else 0],
+            perturbations={
+                f: self._change(f"flip rate {f}", theirs) for f in self._views.families()
+            },
+        )
+
+    def _change(self, name: str, baseline: Tally) -> FlipChange:
+        change, ratio = self._tally.difference(name, baseline), self._tally.ratio(name, baseline)
+        return FlipChange(
+            difference=change.estimate,
+            ratio=None if ratio is None else from_replicates(ratio),
+            verdict=steadiness_verdict(change.sign),
         )
 
     def _describe(self, candidate: _Candidate) -> UnsteadyImage:
@@ -124,7 +137,7 @@ class Scorecard:
         candidate.pixels.save(encoded, format="JPEG", quality=90)
         return UnsteadyImage(
             file=canonical(self._images.files[candidate.index]),
-            label=classes[self._targets[candidate.index]],
+            label="" if self._targets is None else classes[self._targets[candidate.index]],
             flip_rate=candidate.flip_rate,
             direction=perturbation.name,
             shift_px=step * perturbation.largest / (len(row) - 1),

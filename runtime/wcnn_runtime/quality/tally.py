@@ -47,6 +47,10 @@ class Tally(StreamingMeans):
         """Of a statistic that is 0 or 1 for each image."""
         return proportion(float(self[name][0]), self.count)
 
+    def ratio(self, name: str, baseline: "Tally") -> Doubles | None:
+        """The replicates of this mean over the baseline's, unless some of those are zero."""
+        return self[name] / baseline[name] if baseline[name].all() else None
+
     def rate(self, replicates: Doubles) -> Estimate:
         """As ``from_replicates``, which without a single event would claim certainty."""
         return from_replicates(replicates) if replicates[0] else proportion(0.0, self.count)

@@ -1,4 +1,4 @@
-"""The labelled images of an evaluation, checked against every model."""
+"""The images of an evaluation, checked against every model."""
 
 import re
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wcnn.data.datasets import LabelledImages, find_splits, learning_folder, read_labelled_images
-from wcnn.data.folders import split_of
+from wcnn.data.folders import split_of, walk_images
 from wcnn.data.seen import digests_of, file_digest, split_off_test, without_copies
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import log
@@ -33,8 +33,22 @@ def read_test_images(options: BenchOptions) -> LabelledImages:
     found: dict[str, Path] = {name: splits[name] for name in ("test", "val") if name in splits}
     if options.label_file is None or len(found) < 2:
         folder = next(iter(found.values()), data)
-        return read_labelled_images(folder, options.label_file, options.label_column)
+        if options.label_file or options.label_column or not (files := _flat_images(folder)):
+            return read_labelled_images(folder, options.label_file, options.label_column)
+        if options.ten_crop:
+            raise WcnnError(f"--ten-crop needs labels, and {folder} has no class folders")
+        log.info(f"{folder} has no class folders: measuring flips alone. See --label-file.")
+        return LabelledImages(folder, files, ("",) * len(files))
     return _described_split(found, Path(options.label_file), options.label_column)
+
+
+def _flat_images(folder: Path) -> tuple[str, ...]:
+    """None where some lie in folders: those may be classes, and the others mislaid."""
+    return () if any("/" in file for file in walk_images(folder)) else tuple(walk_images(folder))
+
+
+def is_labelled(images: LabelledImages) -> bool:
+    return any(images.labels)
 
 
 def _described_split(splits: dict[str, Path], file: Path, column: str | None) -> LabelledImages:

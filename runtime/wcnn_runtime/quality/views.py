@@ -10,7 +10,7 @@ from wcnn_runtime.intervals import Doubles
 from wcnn_runtime.quality.perturbations import Perturbation
 from wcnn_runtime.quality.scene import Scene
 
-CENTRE, RANDOM_CROPS, START, TEN_CROPS = "centre", "random crops", "start", "ten crops"
+CENTRE, RANDOM_CROPS, TEN_CROPS = "centre", "random crops", "ten crops"
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,19 @@ class Views:
     perturbations: Sequence[Perturbation]
     ten_crop: bool = False
 
+    def families(self) -> dict[str, list[int]]:
+        """The positions of each one's perturbations."""
+        found: dict[str, list[int]] = {}
+        for position, each in enumerate(self.perturbations):
+            found.setdefault(each.family, []).append(position)
+        return found
+
     def render(self, scene: Scene) -> dict[str, list[Pixels]]:
+        starts = {each.start_name: each for each in self.perturbations}
         return {
             CENTRE: [centre_crop(scene.image, scene.preprocessing)],
             RANDOM_CROPS: scene.random_crops(),
-            START: [scene.window()],
+            **{name: [each.start(scene)] for name, each in starts.items()},
             **{each.name: each.render(scene) for each in self.perturbations},
             **({TEN_CROPS: scene.ten_crops()} if self.ten_crop else {}),
         }
@@ -35,5 +43,5 @@ def by_group(values: Doubles, sizes: dict[str, int]) -> dict[str, Doubles]:
 
 
 def from_start(groups: dict[str, Doubles], perturbation: Perturbation) -> Doubles:
-    """Images × steps × …: the view that all perturbations share, then this one's."""
-    return np.concatenate([groups[START], groups[perturbation.name]], axis=1)
+    """Images × steps × …: the unchanged view, then the perturbation's."""
+    return np.concatenate([groups[perturbation.start_name], groups[perturbation.name]], axis=1)

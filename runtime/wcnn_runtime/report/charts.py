@@ -69,6 +69,8 @@ def curve_chart(
 def trade_off_chart(qualities: Sequence[Quality]) -> bytes:
     axes = _axes("flip rate (%)", "top-1 (%)")
     for index, quality in enumerate(qualities):
+        if quality.top1 is None:
+            continue
         axes.errorbar(
             100 * quality.flip_rate.value,
             100 * quality.top1.value,

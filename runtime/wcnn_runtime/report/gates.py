@@ -53,7 +53,10 @@ class Gates:
             )
         if quality is None:
             return
-        top1, flips = _percent(quality.top1.value), _percent(quality.flip_rate.value)
+        if quality.top1 is None and (self.min_top1, self.min_recall) != (None, None):
+            raise WcnnError("--min-top1 and --min-recall need labels, and these images have none")
+        top1 = _percent(quality.top1.value if quality.top1 else 0)
+        flips = _percent(quality.flip_rate.value)
         if self.min_top1 is not None and top1 < self.min_top1:
             yield f"top-1 {top1:.2f}% is below --min-top1 {self.min_top1:g}"
         if self.max_flip_rate is not None and flips > self.max_flip_rate:
@@ -68,7 +71,7 @@ class Gates:
     def _losses(self, model: ModelResult) -> Iterator[tuple[str, str]]:
         """A loss counts if its interval excludes zero, and it is larger than its margin."""
         if change := model.comparison:
-            lost = _percent(-change.top1_difference.value)
+            lost = _percent(-change.top1_difference.value if change.top1_difference else 0)
             added = _percent(change.flip_rate_difference.value)
             if change.accuracy_verdict == "less accurate" and lost > self.top1_margin:
                 yield f"{lost:.2f} points less accurate", f"--top1-margin {self.top1_margin:g}"

@@ -7,6 +7,7 @@ from importlib.resources import files
 from wcnn.io.writing import check_output, write_atomic
 from wcnn.options import StrPath, one_or_many
 from wcnn_runtime.report.sentences import conditions, findings
+from wcnn_runtime.report.steadiness_tables import steadiness_tables
 from wcnn_runtime.report.tables import detail_tables, main_table
 from wcnn_runtime.results import Results
 
@@ -46,6 +47,7 @@ def _section(results: Results) -> dict[str, object]:
             ("Flips", "images flipped (%)", 100, [quality.flip_curves for quality in qualities]),
             ("KL", "mean KL (nats)", 1, [quality.kl_curves for quality in qualities]),
         ]
+        trade_off = "Accuracy against flip rate: upper left is best"
         drawn = [
             *(
                 (
@@ -55,7 +57,7 @@ def _section(results: Results) -> dict[str, object]:
                 for what, axis, scale, of in curves
                 for n in of[0]
             ),
-            ("Accuracy against flip rate: upper left is best", charts.trade_off_chart(qualities)),
+            *([(trade_off, charts.trade_off_chart(qualities))] if qualities[0].top1 else []),
             *drawn,
         ]
     return {
@@ -63,6 +65,7 @@ def _section(results: Results) -> dict[str, object]:
         "machine": results.machine.gpu or results.machine.cpu,
         "findings": findings(results),
         "table": main_table(results),
+        "steadiness": steadiness_tables(results),
         "details": detail_tables(results),
         "conditions": conditions(results),
         "key": [(model.name, *charts.key_of(index)) for index, model in enumerate(results.models)],

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from wcnn.card import Preprocessing
 from wcnn.data.transforms import uncropped_size
-from wcnn_runtime.intervals import images_to_settle, reaching_zero
+from wcnn_runtime.intervals import Estimate, images_to_settle, reaching_zero
+from wcnn_runtime.options import SHIFT
 from wcnn_runtime.report.tables import interval, milliseconds, time_ratio
-from wcnn_runtime.results import ModelResult, Results
+from wcnn_runtime.results import DataSummary, ModelResult, Results
+from wcnn_runtime.video.flicker import LASTING_FRAMES
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ def _against(model: ModelResult, baseline: ModelResult, images: int) -> Finding:
     time = f"{time_ratio(speed, '×')} the time at batch {speed.batch}"
     if compared is None:
         headline = f"{model.name} takes {time} of {baseline.name}."
-        return Finding("cannot tell", headline, "Steadiness and accuracy need --data.")
+        return Finding(
+            "cannot tell", headline, "A verdict on steadiness and accuracy needs --data."
+        )
     headline = f"{model.name} is {compared.verdict} than {baseline.name}"
     if compared.verdict == "cannot tell":
         headline = f"Cannot tell whether {model.name} is steadier than {baseline.name}"
@@ -37,17 +41,12 @@ def _against(model: ModelResult, baseline: ModelResult, images: int) -> Finding:
         "less accurate": "; it is less accurate.",
         "cannot tell": "; accuracy shows no clear difference.",
     }[compared.accuracy_verdict]
-    flips, top1 = (
-        # Older results may hold an interval that too few images stand behind.
-        interval(
-            reaching_zero(change) if verdict == "cannot tell" else change, "+.2f", 100, " points "
-        )
-        for change, verdict in (
-            (compared.flip_rate_difference, compared.verdict),
-            (compared.top1_difference, compared.accuracy_verdict),
-        )
-    )
-    evidence = f"Paired over images: flip rate {flips}, top-1 {top1}. It takes {time}."
+    changes = f"flip rate {_points(compared.flip_rate_difference, compared.verdict)}"
+    if compared.top1_difference:
+        changes += f", top-1 {_points(compared.top1_difference, compared.accuracy_verdict)}"
+    else:
+        accuracy = "; accuracy needs labels."
+    evidence = f"Paired over images: {changes}. It takes {time}."
     if compared.verdict == "cannot tell":
         needed = images_to_settle(compared.flip_rate_difference, images)
         evidence += (
@@ -56,21 +55,34 @@ def _against(model: ModelResult, baseline: ModelResult, images: int) -> Finding:
     return Finding(compared.verdict, headline + accuracy, evidence)
 
 
+def _points(change: Estimate, verdict: str) -> str | None:
+    # Older results may hold an interval that too few images stand behind.
+    change = reaching_zero(change) if verdict == "cannot tell" else change
+    return interval(change, "+.2f", 100, " points ")
+
+
 def _alone(model: ModelResult) -> Finding:
     speed = model.speeds[0]
     headline = f"{model.name} takes {milliseconds(speed.median_ms.value)} ms at batch {speed.batch}"
     if model.quality is not None:
         quality = model.quality
-        headline += f", with {quality.top1.value:.1%} top-1 and {quality.flip_rate.value:.1%} flips"
+        accuracy = f"{quality.top1.value:.1%} top-1 and " if quality.top1 else ""
+        headline += f", with {accuracy}{quality.flip_rate.value:.1%} flips"
     return Finding("cannot tell", f"{headline}.", "A verdict needs a second model.")
 
 
 def _crop(kind: Preprocessing) -> str:
-    size, whole = ("{}×{}".format(*each) for each in (kind.size, uncropped_size(kind)))
+    size, whole = ("{}×{}".format(*each) for each in (kind.crop_size, uncropped_size(kind)))
     if kind.whole_frame and size == whole:
         return f"the whole frame at {size}"
     how = "stretched to" if kind.whole_frame else "resized to cover"
     return f"the central {size} of the image {how} {whole}"
+
+
+def _perturbations(data: DataSummary) -> str:
+    shifts = f"{'whole-pixel diagonal ' * data.quick}shifts up to {data.max_shift_px} px"
+    names = ", ".join(shifts if name == SHIFT else name for name in data.perturbations)
+    return names if data.perturbations == [SHIFT] else f"flips and KL are means over {names}"
 
 
 def conditions(results: Results) -> list[str]:
@@ -103,16 +115,28 @@ def conditions(results: Results) -> list[str]:
             + (f", sampled from {data.available}" if sampled else "")
             + " with the classes made more even than they are there" * data.rebalanced
             + (f", {data.skipped} damaged ones skipped" if data.skipped else "")
-            + f"; {'whole-pixel diagonal ' * data.quick}shifts up to {data.max_shift_px} px; "
+            + f"; {_perturbations(data)}; "
             + f"{data.engine_share:.0%} of the time in the engines."
         )
         kinds = [model.preprocessing for model in results.models if model.preprocessing]
         crops = dict.fromkeys(map(_crop, kinds))
-        lines.append(f"Accuracy is of one view: {'; '.join(crops)}.")
+        if any(model.quality and model.quality.top1 for model in results.models):
+            lines.append(f"Accuracy is of one view: {'; '.join(crops)}.")
         lines += [
             f"{model.name} trained on {model.seen_images} of them, so its figures are too good."
             for model in results.models
             if model.seen_images
         ]
+    lines += [
+        f"{model.name} has a phase lock, with a margin of {lock.margin} px and a cutoff of "
+        f"{lock.cutoff:g}."
+        for model in results.models
+        if (lock := model.phase_lock)
+    ]
+    if results.clips:
+        lines.append(
+            "On video, intervals are over stretches of frames. Delays are in frames: the median "
+            f"and the longest, over changes that last for {LASTING_FRAMES}."
+        )
     scope = " They cover the choice of images, not the luck of training." if data else ""
     return [*lines, f"Brackets are 95% intervals.{scope}"]

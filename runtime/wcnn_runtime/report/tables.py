@@ -8,7 +8,7 @@ from wcnn_runtime.cost.paper_cost import PaperCost
 from wcnn_runtime.intervals import Estimate
 from wcnn_runtime.results import ModelResult, Quality, Results, Speed
 
-_NONE = "–"
+NONE = "–"
 _MOST_CLASSES = 20
 # Fewer timed calls give no interval worth the name.
 LEAST_RUNS = 5
@@ -39,7 +39,7 @@ def _table(title: str, models: Sequence[ModelResult], columns: Sequence[_Column]
     """Columns in which no model has a value are left out."""
     cells = {heading: [cell(model) for model in models] for heading, cell in columns}
     kept = {heading: column for heading, column in cells.items() if any(column)}
-    rows = [[cell or _NONE for cell in row] for row in zip(*kept.values(), strict=True)]
+    rows = [[cell or NONE for cell in row] for row in zip(*kept.values(), strict=True)]
     return Table(title, list(kept), rows)
 
 

@@ -1,0 +1,1 @@
+"""Streams of frames: reading them, steadying their answers, and measuring their flicker."""

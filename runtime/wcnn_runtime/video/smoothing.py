@@ -1,0 +1,67 @@
+"""A steady answer on a stream of frames."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wcnn.card import Scores
+from wcnn.errors import BadArgumentError
+from wcnn.options import checked
+
+# Of each frame's lead, this much counts as noise, in nats.
+_SLACK = 0.25
+# So that no frame or two, however sure, changes the answer.
+_LEAST_FRAMES = 3
+
+
+class Smoother:
+    """Holds one stream's answer until the evidence for another class adds up.
+
+    Each class sums its lead over the held one from frame to frame, never below zero, as in Page's
+    CUSUM test. The first to reach ``patience`` takes over: after three frames where the change is
+    plain, later where it is slight, and never for a lead under 56 to 44.
+
+    Args:
+        patience: The evidence needed, in nats. More is steadier, and slower.
+        scores: What ``update`` gets: ``engine.info.scores``.
+
+    Raises:
+        WcnnError: For scores that are not finite, or not one for each class.
+
+    Example:
+        >>> smoother = Smoother()
+        >>> frames = [[5, 0], [0, 5], [5, 0], [0, 5], [0, 5], [0, 5]]
+        >>> [smoother.update(logits) for logits in frames]
+        [0, 0, 0, 0, 0, 1]
+    """
+
+    def __init__(self, patience: float = 6.0, *, scores: Scores = "logits") -> None:
+        self._patience = checked("patience", patience, float, gt=0, le=1e6)
+        self._are_logits = checked("scores", scores, Scores) == "logits"
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the stream so far. The next frame's answer is its own."""
+        self._held, self._evidence = 0, np.zeros(0)
+
+    def update(self, scores: ArrayLike) -> int:
+        """Take one frame's row of an engine's output, and return the index of the held class."""
+        logits = self._logits(scores)
+        if not len(self._evidence):
+            self._held, self._evidence = int(logits.argmax()), np.zeros(len(logits))
+        leads = logits - logits[self._held] - _SLACK
+        # Counted in shares of the patience, three of which add up exactly.
+        self._evidence = (
+            self._evidence + np.minimum(leads * _LEAST_FRAMES / self._patience, 1)
+        ).clip(0)
+        if (ripe := self._evidence >= _LEAST_FRAMES).any():
+            self._held = int(np.where(ripe, logits, -np.inf).argmax())
+            self._evidence[:] = 0
+        return self._held
+
+    def _logits(self, scores: ArrayLike) -> np.ndarray:
+        row = np.array(checked("scores", scores, list[float]))
+        if len(row) == 1:  # which speaks for the second of two classes
+            row = np.append(0 if self._are_logits else 1 - row, row)
+        if not (len(row) and np.isfinite(row).all()) or len(self._evidence) not in (0, len(row)):
+            raise BadArgumentError("scores", scores, "must be one finite score for each class")
+        return row if self._are_logits else np.log(row.clip(1e-30))
