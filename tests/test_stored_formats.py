@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import wcnn
-from tests.support import SAMPLES, succeeds, write_images
+from tests.support import SAMPLES, noise_image, succeeds, write_images
 from wcnn.data.images import load_image
 from wcnn.data.transforms import preprocess
 from wcnn_convert.cli import convert
@@ -111,6 +111,13 @@ def test_card_training_state_and_metrics_v2(tmp_path):
     assert lines[:2] == (V2 / "metrics.csv").read_text().splitlines()
 
 
+def test_a_locked_export_v2(tmp_path):
+    with open_engine(unpacked("locked.onnx", tmp_path, V2), device="cpu") as engine:
+        assert engine.info.card.phase_lock.margin == engine.info.card.preprocessing.margin == 8
+        best = predict(engine, noise_image(size=(48, 40))).predictions[0].top[0]
+    assert (best.label, best.probability) == ("blue", pytest.approx(0.95513, abs=1e-3))
+
+
 def conversion_job(folder):
     """A source of zeros, whose state packs small."""
     weights = wcnn.create_model("resnet18", 2).state_dict()
@@ -137,10 +144,12 @@ def test_engine_card_v1(tmp_path):
     assert_keeps(sidecar, json.loads((V1 / "model.engine.json").read_text()))
 
 
-def test_results_v1(tmp_path):
-    results = load_results(V1 / "results.json")
-    assert_keeps(
-        json.loads(msgspec.json.encode(results)), json.loads((V1 / "results.json").read_text())
-    )
+@pytest.mark.parametrize(
+    ("version", "shown"), [(V1, "Least steady images"), (V2, "Flicker on video")]
+)
+def test_results(tmp_path, version, shown):
+    results = load_results(version / "results.json")
+    stored = json.loads((version / "results.json").read_text())
+    assert_keeps(json.loads(msgspec.json.encode(results)), stored)
     write_report([results], tmp_path / "report.html")
-    assert "Least steady images" in (tmp_path / "report.html").read_text()
+    assert shown in (tmp_path / "report.html").read_text()

@@ -257,7 +257,7 @@ def test_bad_requests(colours, tmp_path):
         fails(bench, model, *idle, saying=idle[0])
     broken = linear_model(tmp_path / "nan.onnx", [[float("nan")] * 3] * 3)
     fails(bench, broken, *QUICK, "--data", colours, saying="not finite")
-    (tmp_path / "r.json").write_text(json.dumps({"format": "wcnn-results", "format_version": 2}))
+    (tmp_path / "r.json").write_text(json.dumps({"format": "wcnn-results", "format_version": 99}))
     fails(bench, tmp_path / "r.json", saying="upgrade wcnn")
     fails(bench, tmp_path / "r.json", model, saying="cannot be measured again")
 

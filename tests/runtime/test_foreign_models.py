@@ -165,7 +165,7 @@ def test_int8_and_triton_without_torch(colours, tmp_path):
 
 
 def test_a_changed_graph_is_verified_against_the_file_that_came_in(tmp_path, monkeypatch):
-    monkeypatch.setattr(interface, "LUMA", (1, 0, 0))
+    monkeypatch.setattr(interface, "LUMA", (1.0, 0, 0))
     options = ExportOptions(precision="fp16", **described(tmp_path))
     with pytest.raises(wcnn.WcnnError, match=r"differ from those of .*theirs\.onnx"):
         export_model(model(tmp_path, **KINDS["grey"][0]), tmp_path / "m.onnx", options)
