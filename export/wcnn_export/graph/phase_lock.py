@@ -10,14 +10,16 @@ from onnx_ir.passes.common import NameFixPass
 
 from wcnn.card import ModelCard, PhaseLock, Preprocessing
 from wcnn.data.transforms import with_margin
+from wcnn.options import Size
 from wcnn.phase_lock import RADIUS, ROUNDS, cycles, faint_level
 from wcnn_export.graph.passes import card_of, with_card
 from wcnn_export.graph.tape import Tape
 from wcnn_export.options import ExportOptions
 
 NODE_PREFIX = "phase_lock/"
-# The outputs that share one banded matrix. A dense one would take three times the arithmetic.
+# The outputs that share one banded matrix. A dense one would take five times the arithmetic.
 _BLOCK = 32
+_INT64 = int(ir.DataType.INT64)
 
 
 def locked_card(card: ModelCard, lock: PhaseLock | None) -> ModelCard:
@@ -38,9 +40,10 @@ def apply(proto: ModelProto, options: ExportOptions) -> ModelProto:
         name=crop.name, shape=ir.Shape([crop.shape[0], 3, *kind.size]), type=crop.type
     )
     offsets, pixels = _offsets(tape, images, kind), images
-    for axis, side in enumerate(kind.crop_size):
+    (rows, cols), width = kind.crop_size, kind.size[1]
+    for axis, size in enumerate([(rows, width), (cols, rows)]):
         offset = tape("Gather", offsets, [axis], axis=1)
-        pixels = tape("Transpose", _resampled(tape, pixels, offset, side, lock), perm=[0, 1, 3, 2])
+        pixels = tape("Transpose", _resampled(tape, pixels, offset, size, lock), perm=[0, 1, 3, 2])
     for number, node in enumerate(tape.nodes):
         node.name = node.outputs[0].name = f"{NODE_PREFIX}{number}"
     ir.convenience.replace_all_uses_with(crop, pixels)
@@ -52,7 +55,9 @@ def apply(proto: ModelProto, options: ExportOptions) -> ModelProto:
 def _offsets(tape: Tape, images: ir.Value, kind: Preprocessing) -> ir.Value:
     """N×2×1×1. Both axes go through the same nodes, on a plane padded to a square."""
     (height, width), length, reach = kind.size, max(kind.size), kind.margin / 2
-    grey = tape("ReduceSum", images, [1])
+    # As a product, since ONNX Runtime sums over channels five times slower.
+    grey = tape("MatMul", np.ones((1, 3)), tape("Reshape", images, [-1, 3, height * width]))
+    grey = tape("Reshape", grey, [-1, 1, height, width])
     # The waves ignore the mean, but their rounding does not.
     grey = tape("Sub", grey, tape("Mul", tape("ReduceSum", grey, [2, 3]), 1 / (height * width)))
     if height != width:
@@ -93,14 +98,15 @@ def _half_angle_sines(tape: Tape, vectors: ir.Value) -> ir.Value:
 
 
 def _resampled(
-    tape: Tape, pixels: ir.Value, offset: ir.Value, side: int, lock: PhaseLock
+    tape: Tape, pixels: ir.Value, offset: ir.Value, size: Size, lock: PhaseLock
 ) -> ir.Value:
-    """``side`` rows, low-passed, from ``offset`` below the central ones."""
+    """``size`` of the pixels, with their rows low-passed and cut ``offset`` below the centre."""
+    side, width = size
     blocks = math.ceil(side / _BLOCK)
     outputs = np.arange(math.ceil(side / blocks))
-    inputs = np.arange(-RADIUS, len(outputs) + lock.margin + RADIUS)
-    lags = inputs - outputs[:, None]
-    distances = tape("Sub", np.arange(lags.min(), lags.max() + 1) - lock.margin / 2, offset)
+    inputs = np.arange(1 - RADIUS, len(outputs) + RADIUS)
+    lags, whole = inputs - outputs[:, None], tape("Floor", offset)
+    distances = tape("Sub", np.arange(lags.min(), lags.max() + 1.0), tape("Sub", offset, whole))
     distances = tape("Clip", tape("Abs", distances), 1e-3, float(RADIUS))
     sinc = tape("Div", tape("Sin", tape("Mul", distances, np.pi * lock.cutoff)), distances)
     window = tape("Add", tape("Cos", tape("Mul", distances, np.pi / RADIUS)), 1.0)
@@ -108,7 +114,15 @@ def _resampled(
     weights = tape("Div", weights, tape("ReduceSum", weights, [3]))
     matrix = tape("Gather", weights, lags - lags.min(), axis=3)
 
-    rows = (len(outputs) * np.arange(blocks)[:, None] + inputs).clip(0, side + lock.margin - 1)
-    result = tape("MatMul", matrix, tape("Gather", pixels, rows, axis=2))
-    result = tape("Reshape", result, [0, 3, blocks * len(outputs), -1])
+    # The whole pixels choose each block's rows, among those of all planes of all images. GatherND
+    # would need no such numbering, but on CUDA it reads host memory, which a graph cannot replay.
+    length = side + lock.margin
+    rows = len(outputs) * np.arange(blocks)[:, None] + inputs + lock.margin / 2
+    rows = tape("Cast", tape("Clip", tape("Add", rows, whole), 0.0, length - 1.0), to=_INT64)
+    threes = tape("Add", tape("Mul", whole, 0.0), 3.0)
+    numbers = tape("CumSum", threes, 0, exclusive=1)
+    planes = tape("Cast", tape("Add", numbers, np.arange(3.0)[:, None, None]), to=_INT64)
+    rows = tape("Add", rows, tape("Mul", planes, length))
+    result = tape("MatMul", matrix, tape("Gather", tape("Reshape", pixels, [-1, width]), rows))
+    result = tape("Reshape", result, [-1, 3, blocks * len(outputs), width])
     return result if blocks * len(outputs) == side else tape("Slice", result, [0], [side], [2])
