@@ -19,6 +19,7 @@ from wcnn_export.cli import export
 from wcnn_export.graph import phase_lock
 from wcnn_export.graph.passes import with_card
 from wcnn_runtime import open_engine
+from wcnn_runtime.engines.sidecar import read_sidecar
 
 FAINT = faint_level(wcnn.Preprocessing())
 
@@ -156,6 +157,8 @@ def test_locked_engines_build(rtx, twin_checkpoint, tmp_path, precision):
         export, twin_checkpoint, *flags, "--input-size", "64x72", "--out", tmp_path / "m.engine"
     )
     assert (tmp_path / "m.engine").stat().st_size > 10**7
+    remedy = str(read_sidecar(tmp_path / "m.engine").refusal(tmp_path, "old"))
+    assert f"--input-size 64x72 --precision {precision} --phase-lock --lock-margin 12 " in remedy
 
 
 def test_what_cannot_gain_is_told(twin_onnx, tmp_path):

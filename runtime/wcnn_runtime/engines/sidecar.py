@@ -34,13 +34,15 @@ class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
 
     def refusal(self, path: Path, cause: str) -> WcnnError:
         gpu = f" on {self.gpu_name} (compute {self.compute_capability})" if self.gpu_name else ""
-        height, width = self.card.preprocessing.size
+        (height, width), lock = self.card.preprocessing.crop_size, self.card.phase_lock
+        locking = lock and f"--phase-lock --lock-margin {lock.margin} --lock-cutoff {lock.cutoff} "
         precision = self.card.export.precision if self.card.export else "fp32"
         return WcnnError(
             f"{path}: {cause}. It was built by {PRODUCT_NAMES[self.flavour]} "
             f"{self.library_version}{gpu}. Rebuild it on this machine: wcnn-export CHECKPOINT "
             f"--engine {self.flavour} --input-size {height}x{width} --precision {precision} "
             f"{'--calibration DIR ' if precision == 'int8' else ''}"
+            f"{locking or ''}"
             f"--batch-profile {','.join(map(str, self.batch_profile))} --out FILE"
         )
 
