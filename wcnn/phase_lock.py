@@ -17,7 +17,8 @@ from wcnn.options import Size
 ROUNDS = 4
 RADIUS = 8
 """Of the resampling filter, in pixels."""
-_USUAL_CUTOFF = 0.85
+# A network that has not learned the blur loses accuracy to it, and gains little steadiness.
+UNTRAINED_CUTOFF, TRAINED_CUTOFF = 1.0, 0.85
 _SIDE_TO_MARGIN = 7
 _LEAST_SIDE, _USEFUL_SIDE = 16, 64
 # In grey levels. A coefficient well below it leaves the crop in the centre.
@@ -26,7 +27,7 @@ _FAINT = 0.02
 Doubles = NDArray[np.float64]
 
 
-def lock_for(size: Size, margin: int | None = None, cutoff: float | None = None) -> PhaseLock:
+def lock_for(size: Size, margin: int | None, cutoff: float) -> PhaseLock:
     """For a network of this input size."""
     side, named = min(size), "{}x{}".format(*size)
     if side < _LEAST_SIDE:
@@ -41,7 +42,7 @@ def lock_for(size: Size, margin: int | None = None, cutoff: float | None = None)
             f"Warning: at {named} the phase lock gains little: a shift of {margin // 2} pixels "
             f"often moves it to another crest. It suits {_USEFUL_SIDE} pixels and more."
         )
-    return PhaseLock(margin=margin, cutoff=cutoff or _USUAL_CUTOFF)
+    return PhaseLock(margin=margin, cutoff=cutoff)
 
 
 def cycles(side: int, margin: int) -> int:

@@ -7,7 +7,7 @@ from wcnn.card import ModelCard, PhaseLock, Precision
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
 from wcnn.options import CUTOFF_HELP, MARGIN_HELP, Counts, Device, Size, StrPath, option
-from wcnn.phase_lock import lock_for
+from wcnn.phase_lock import UNTRAINED_CUTOFF, lock_for
 from wcnn_runtime.options import CardOptions, GraphOptions
 
 EngineKind = Literal["onnx", "trt", "trt-rtx"]
@@ -34,7 +34,9 @@ class ExportOptions(CardOptions, GraphOptions):
     calibration: StrPath | None = option(None, "Typical images, for int8.", "DIR")
     phase_lock: bool = option(False, "Let the graph cut its crop where the picture's content says.")
     lock_margin: int | None = option(None, MARGIN_HELP, "PX", ge=4)
-    lock_cutoff: float | None = option(None, CUTOFF_HELP, "F", ge=0.3, le=1)
+    lock_cutoff: float | None = option(
+        None, f"{CUTOFF_HELP} Default: {UNTRAINED_CUTOFF:g}.", "F", ge=0.3, le=1
+    )
     device: Device = option("auto", "Where to time the forms and verify the result.")
     batch_profile: Counts = option((1, 8, 32), "For an engine, and MAX for Triton.", "MIN,BEST,MAX")
     workspace_mib: int | None = option(None, "Limit TensorRT's workspace.", ge=1, le=2**24)
@@ -51,7 +53,7 @@ class ExportOptions(CardOptions, GraphOptions):
             if is_tuned:
                 raise WcnnError("--lock-margin and --lock-cutoff are for --phase-lock")
             return self
-        cutoff = self.lock_cutoff or (own.cutoff if own else None)
+        cutoff = self.lock_cutoff or (own.cutoff if own else UNTRAINED_CUTOFF)
         fits = own and own.margin <= min(kind.size) / 2
         margin = self.lock_margin or (own.margin if own and fits else None)
         lock = lock_for(kind.size, margin, cutoff)

@@ -14,7 +14,7 @@ from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.models import build_model, built_for, has_batch_norm
 from wcnn.nn.network import Network
 from wcnn.options import Size
-from wcnn.phase_lock import lock_for
+from wcnn.phase_lock import TRAINED_CUTOFF, lock_for
 from wcnn.spec import ModelSpec
 from wcnn_training.batches import BatchReader
 from wcnn_training.distributed import World
@@ -144,7 +144,7 @@ def _new_run(
 
 def _new_lock(options: TrainOptions, size: Size) -> PhaseLock | None:
     if options.phase_lock:
-        return lock_for(size, options.lock_margin, options.lock_cutoff)
+        return lock_for(size, options.lock_margin, options.lock_cutoff or TRAINED_CUTOFF)
     if options.lock_margin or options.lock_cutoff:
         raise WcnnError("--lock-margin and --lock-cutoff are for --phase-lock")
     return None

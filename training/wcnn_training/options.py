@@ -16,6 +16,7 @@ from wcnn.options import (
     StrPath,
     option,
 )
+from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn.spec import ColourMix
 from wcnn_training.augmentation import AUGMENTATIONS
 from wcnn_training.recipes import RECIPES
@@ -82,7 +83,9 @@ class TrainOptions(RunOptions):
     )
     phase_lock: bool = option(False, "Train for the phase lock, which export then adds.")
     lock_margin: int | None = option(None, MARGIN_HELP, "PX", ge=4)
-    lock_cutoff: float | None = option(None, CUTOFF_HELP, "F", ge=0.3, le=1)
+    lock_cutoff: float | None = option(
+        None, f"{CUTOFF_HELP} Default: {TRAINED_CUTOFF:g}.", "F", ge=0.3, le=1
+    )
     epochs: int | None = option(None, "Default: the recipe's.", ge=1)
     batch_size: int | None = option(None, "Over all processes. Default: the recipe's.")
     lr: float | None = option(
