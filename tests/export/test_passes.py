@@ -6,6 +6,7 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
+from onnxruntime.transformers import float16
 from torch.nn import functional as F
 
 import wcnn
@@ -64,3 +65,16 @@ def test_an_untrained_graph_has_the_biases_of_a_trained_one(tmp_path):
     succeeds(export, "--untrained", "resnet18", "--input-size", 96, "--out", tmp_path / "m.onnx")
     nodes = onnx.load(tmp_path / "m.onnx").graph.node
     assert [len(node.input) for node in nodes if node.op_type == "Conv"] == [3] * 20
+
+
+def test_half_takes_the_repeated_casts_of_older_converters(twin_onnx, tmp_path, monkeypatch):
+    convert = float16.convert_float_to_float16
+
+    def repeating(*arguments, **options):
+        proto = convert(*arguments, **options)
+        proto.graph.node.extend([node for node in proto.graph.node if node.op_type == "Cast"])
+        return proto
+
+    monkeypatch.setattr(float16, "convert_float_to_float16", repeating)
+    card = export_model(twin_onnx, tmp_path / "m.onnx", ExportOptions(precision="fp16"))
+    assert 1e-6 < card.export.logit_error < 2e-2

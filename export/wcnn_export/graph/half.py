@@ -13,7 +13,7 @@ def apply(proto: ModelProto, _options: ExportOptions) -> ModelProto:
 
     exact = _roots(proto) + [n.name for n in proto.graph.node if n.name.startswith(NODE_PREFIX)]
     half = convert_float_to_float16(proto, keep_io_types=True, node_block_list=exact)
-    model = ir.from_proto(half)
+    model = ir.from_proto(_without_repeats(half))
     model.graph.sort()
     # The converter rounds to half and back between two nodes that it leaves in float32.
     for node in model.graph:
@@ -23,6 +23,17 @@ def apply(proto: ModelProto, _options: ExportOptions) -> ModelProto:
             if source and source.dtype == result.dtype and not result.is_graph_output():
                 ir.convenience.replace_all_uses_with(result, source)
     return ir.to_proto(RemoveUnusedNodesPass()(model).model)
+
+
+def _without_repeats(proto: ModelProto) -> ModelProto:
+    """Up to ONNX Runtime 1.30, the converter writes a value's cast once for each of its uses."""
+    seen = set()
+    for position in reversed(range(len(nodes := proto.graph.node))):
+        if nodes[position].op_type == "Cast" and nodes[position].output[0] in seen:
+            del nodes[position]
+        else:
+            seen.update(nodes[position].output)
+    return proto
 
 
 def _roots(proto: ModelProto) -> list[str]:
