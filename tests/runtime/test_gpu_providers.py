@@ -116,6 +116,15 @@ def test_cuda_graphs_see_new_images_and_stay_few(asked, monkeypatch, tmp_path, c
     assert f"3 on {CUDA} and 1 on {CPU}" in caplog.text
 
 
+def test_the_stream_is_drained_before_the_session_goes(asked, fake_cuda, monkeypatch, tmp_path):
+    monkeypatch.setattr(onnx_session, "_nodes_by_provider", lambda _: {CUDA: 1})
+    alive = []
+    with open_engine(colour_model(tmp_path / "m.onnx")) as engine:
+        fake_cuda.enqueue(lambda: alive.append(engine._session is not None), 0)
+    engine.close()
+    assert alive == [True]
+
+
 @pytest.mark.parametrize(("pid", "mib"), [(os.getpid(), 300), (-1, 500)], ids=["own", "hidden"])
 def test_gpu_memory_is_the_processes_or_else_the_devices_growth(monkeypatch, pid, mib):
     nvml = pytest.importorskip("pynvml")

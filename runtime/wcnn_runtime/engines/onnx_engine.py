@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -156,8 +156,16 @@ class OnnxEngine(Engine):
         return on_gpu
 
     def close(self) -> None:
-        # The session works on the stream, so it goes first.
+        with ExitStack() as stack:
+            if self._stream is not None:
+                stack.callback(self._stream.close)
+            # The session works on the stream, so it goes first.
+            stack.callback(self._drop_session)
+            if self._stream is not None and self._session is not None:
+                # A run leaves a callback on the stream. If that outlives the session, it frees
+                # pinned memory where CUDA forbids it, and the process aborts.
+                self._stream.synchronise()
+
+    def _drop_session(self) -> None:
         self._buffers.clear()
         self._session = None
-        if self._stream is not None:
-            self._stream.close()
