@@ -161,6 +161,12 @@ def test_locked_engines_build(rtx, twin_checkpoint, tmp_path, precision):
     assert f"--input-size 64x72 --precision {precision} --phase-lock --lock-margin 12 " in remedy
 
 
+def test_a_checkpoint_has_no_margin(tmp_path):
+    kind = with_margin(wcnn.Preprocessing(), 32)
+    with pytest.raises(wcnn.WcnnError, match="belongs to a locked export"):
+        wcnn.save(wcnn.create_model("resnet18", 2), tmp_path / "m", preprocessing=kind)
+
+
 def test_what_cannot_gain_is_told(twin_onnx, tmp_path):
     out = ["--out", tmp_path / "m.onnx"]
     assert "gains little" in succeeds(export, twin_onnx, "--phase-lock", *out).stderr

@@ -110,13 +110,13 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
 def test_memory_does_not_grow_with_a_clip(tmp_path, monkeypatch):
     monkeypatch.setattr("wcnn_runtime.video.flicker._BATCH_PIXELS", 2**12)
     model, peaks = colour_model(tmp_path / "m.onnx"), []
-    for repeats in (15, 15, 60):
+    for repeats in (5, 5, 30):
         clip = write_clip(tmp_path / "a.mp4", SCRIPT * repeats)
         tracemalloc.start()
         benchmark(model, BenchOptions(video=clip, batches=1, runs=5))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 100_000
+    assert peaks[2] < peaks[1] + 50_000
 
 
 def test_intervals_allow_for_bursts():

@@ -148,4 +148,6 @@ def save(
             seen=network.card.seen,
             phase_lock=network.card.phase_lock,
         )
+    if card.preprocessing.margin:
+        raise WcnnError(f"{path}: a margin belongs to a locked export; give the network's own size")
     write_checkpoint(path, card, network.state_dict())

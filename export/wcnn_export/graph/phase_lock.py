@@ -117,8 +117,8 @@ def _resampled(
     # The whole pixels choose each block's rows, among those of all planes of all images. GatherND
     # would need no such numbering, but on CUDA it reads host memory, which a graph cannot replay.
     length = side + lock.margin
-    rows = len(outputs) * np.arange(blocks)[:, None] + inputs + lock.margin / 2
-    rows = tape("Cast", tape("Clip", tape("Add", rows, whole), 0.0, length - 1.0), to=_INT64)
+    central = len(outputs) * np.arange(blocks)[:, None] + inputs + lock.margin / 2
+    rows = tape("Cast", tape("Clip", tape("Add", central, whole), 0.0, length - 1.0), to=_INT64)
     threes = tape("Add", tape("Mul", whole, 0.0), 3.0)
     numbers = tape("CumSum", threes, 0, exclusive=1)
     planes = tape("Cast", tape("Add", numbers, np.arange(3.0)[:, None, None]), to=_INT64)

@@ -48,7 +48,9 @@ def _decoded(path: Path) -> Iterator[Image.Image]:
     try:
         with (
             require_file(path).open("rb") as file,
-            av.open(file, "r", container_options=_CONTAINER_OPTIONS) as container,
+            av.open(
+                file, "r", container_options=_CONTAINER_OPTIONS, metadata_errors="ignore"
+            ) as container,
         ):
             for frame in _whole_frames(container):
                 # Phones store a clip as the sensor lay, and say how to turn it.
@@ -66,13 +68,15 @@ def _whole_frames(container: Any) -> Iterator[Any]:
     """FFmpeg would paper over damage, and stop without a word where a file is cut short."""
     for stream in container.streams.video[:1]:
         stream.codec_context.options = {"err_detect": "explode"}
-        last, period = 0.0, 1 / float(stream.guessed_rate or 1)
+        last, packets = 0.0, 0
         for packet in container.demux(stream):
+            packets += packet.size > 0
             if packet.is_corrupt:
                 raise EOFError("a packet is incomplete")
             for frame in packet.decode():
                 last = max(last, frame.time or 0)
                 yield frame
         length = float((stream.duration or 0) * (stream.time_base or 0))
-        if stream.frames and last + max(1, 2 * period) < length:
+        # A trimmed clip has fewer packets too, and a screen recording may end on a long frame.
+        if packets < stream.frames and last + 1 < length:
             raise EOFError(f"it ends at {last:.1f} of {length:.1f} seconds")
