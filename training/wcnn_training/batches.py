@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 from wcnn.card import PhaseLock, Preprocessing
 from wcnn.data.datasets import Indices, LabelledImages
 from wcnn.data.images import load_image
-from wcnn.data.transforms import Pixels, centre_crop, normalise, with_margin
+from wcnn.data.transforms import Pixels, centre_crop, normalise
 from wcnn.errors import BadImageError
 from wcnn.phase_lock import locked_crops
 from wcnn_training.augmentation import Augmentation
@@ -37,7 +37,7 @@ class BatchReader(Dataset[Batch | BadImageError]):
     seed: tuple[int, int] = (0, 0)
     """The run's, and the epoch."""
     lock: PhaseLock | None = None
-    """Which then cuts the centre crops, as in an export."""
+    """Which cuts its crop as in an export. ``preprocessing`` then has its margin."""
 
     def __getitem__(self, index: Indices) -> Batch | BadImageError:
         try:
@@ -55,8 +55,7 @@ class BatchReader(Dataset[Batch | BadImageError]):
         repeat, position = divmod(draw, len(self.images))
         image = load_image(self.images.path(position), self.preprocessing.depth)
         if self.augmentation is None:
-            margin = self.lock.margin if self.lock else 0
-            return centre_crop(image, with_margin(self.preprocessing, margin))
+            return centre_crop(image, self.preprocessing)
         random = np.random.default_rng([*self.seed, 1 + draw])
         pixels = self.augmentation.crop(image, self.preprocessing, random)
         turn = (position + repeat + self.seed[1]) % 2

@@ -8,6 +8,7 @@ import torch
 
 from wcnn.card import ModelCard, PhaseLock, Preprocessing
 from wcnn.data.seen import remembered
+from wcnn.data.transforms import with_margin
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
 from wcnn.nn.checkpoint import Checkpoint
@@ -85,7 +86,8 @@ def prepare_job(options: TrainOptions, folder: TrainingFolder, world: World) -> 
         BatchReader(part, part.targets(card.classes, "the training set"), card.preprocessing)
         for part in parts
     )
-    val = replace(val, lock=card.phase_lock)
+    if lock := card.phase_lock:
+        val = replace(val, lock=lock, preprocessing=with_margin(card.preprocessing, lock.margin))
 
     torch.manual_seed(settings.seed)
     model = build_model(card.spec)

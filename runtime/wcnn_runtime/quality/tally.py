@@ -38,11 +38,6 @@ class Tally(StreamingMeans):
                 differs = (values != baseline._latest[name]).reshape(len(values), -1)
                 self._differing[name, baseline] += int(differs.any(axis=1).sum())
 
-    def overall(self, name: str) -> Doubles:
-        """A statistic and its replicates, averaged over any further axes."""
-        replicates = self[name]
-        return replicates.reshape(len(replicates), -1).mean(axis=1)
-
     def share(self, name: str) -> Estimate:
         """Of a statistic that is 0 or 1 for each image."""
         return proportion(float(self[name][0]), self.count)
@@ -56,7 +51,7 @@ class Tally(StreamingMeans):
         return from_replicates(replicates) if replicates[0] else proportion(0.0, self.count)
 
     def difference(self, name: str, baseline: "Tally") -> Difference:
-        estimate = from_replicates(self.overall(name) - baseline.overall(name))
+        estimate = from_replicates(self[name] - baseline[name])
         if self._differing[name, baseline] < _LEAST_DIFFERING_IMAGES:
             estimate = reaching_zero(estimate)
         return Difference(estimate, (estimate.low > 0) - (estimate.high < 0))

@@ -44,7 +44,12 @@ def read_test_images(options: BenchOptions) -> LabelledImages:
 
 def _flat_images(folder: Path) -> tuple[str, ...]:
     """None where some lie in folders: those may be classes, and the others mislaid."""
-    return () if any("/" in file for file in walk_images(folder)) else tuple(walk_images(folder))
+    files = []
+    for file in walk_images(folder):
+        if "/" in file:
+            return ()
+        files.append(file)
+    return tuple(files)
 
 
 def is_labelled(images: LabelledImages) -> bool:

@@ -49,10 +49,10 @@ class FlickerCounter:
 
     def add(self, log_p: Doubles, is_cut: bool) -> None:
         answer, held = int(log_p.argmax()), self._smoother.update(log_p)
-        (last_answer, last_held), is_first = self._last or (answer, held), self._last is None
-        self._last = answer, held
-        if is_first:
+        last, self._last = self._last, (answer, held)
+        if last is None:
             return
+        last_answer, last_held = last
         self.changes.add(answer != last_answer)
         self._held_changes.add(held != last_held)
         if is_cut:
