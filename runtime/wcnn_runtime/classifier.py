@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wcnn.card import Preprocessing, Scores
-from wcnn.data.transforms import Doubles, Floats, Pixels, normalise
+from wcnn.data.transforms import Doubles, Floats, Pixels, normalise_each
 from wcnn.errors import WcnnError
 from wcnn_runtime.engines.protocol import Engine, Images
 from wcnn_runtime.quality.metrics import log_softmax
@@ -28,8 +28,9 @@ class Classifier:
 
     def engine_input(self, views: Sequence[Pixels]) -> Images:
         """The one place where views of H×W×3 bytes become what the engine takes."""
-        pixels = np.stack(views)
-        return pixels if self.engine.info.takes_bytes else normalise(pixels, self.preprocessing)
+        if self.engine.info.takes_bytes:
+            return np.stack(views)
+        return normalise_each(views, self.preprocessing)
 
     def probabilities(self, outputs: Floats) -> Doubles:
         """The model's own, which for sigmoids need not add up to 1."""

@@ -1,6 +1,6 @@
 """From a decoded image to a network's input, for training and runtime alike."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -117,10 +117,20 @@ def with_margin(preprocessing: Preprocessing, margin: int) -> Preprocessing:
 
 def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:
     """…×H×W×3 bytes to …×3×H×W floats."""
-    planes = np.moveaxis(pixels, -1, -3).copy().astype(np.float32)
-    planes -= np.array(preprocessing.mean, dtype=np.float32)[:, None, None] * 255
-    planes /= np.array(preprocessing.std, dtype=np.float32)[:, None, None] * 255
-    return planes
+    *outer, rows, cols, _ = pixels.shape
+    batch = normalise_each(list(pixels.reshape(-1, rows, cols, 3)), preprocessing)
+    return batch.reshape(*outer, 3, rows, cols)
+
+
+def normalise_each(views: Sequence[Pixels], preprocessing: Preprocessing) -> Floats:
+    """To N×3×H×W, a view at a time: a whole batch of floats would not stay in the CPU's cache."""
+    mean, std = 255 * np.array([preprocessing.mean, preprocessing.std], np.float32)[..., None, None]
+    batch, gain = np.empty((len(views), 3, *views[0].shape[:2]), np.float32), 1 / std
+    for planes, view in zip(batch, views, strict=True):
+        planes[:] = view.transpose(2, 0, 1).copy()  # only contiguous bytes convert quickly
+        planes -= mean
+        planes *= gain
+    return batch
 
 
 def to_pixels(images: Floats, preprocessing: Preprocessing) -> Pixels:
