@@ -39,7 +39,7 @@ def test_both_ways_to_crop_are_pillows(canvas_size, size, interpolation, mirrore
     padded = np.pad(canvas, ((0, 3), (0, 5), (0, 0))).transpose(0, 2, 1).copy()
     for views in (
         crop_each([canvas], boxes, np.array([mirrored]), kind),
-        crop_together(torch.from_numpy(padded)[None], boxes, np.array([mirrored]), kind).mT,
+        crop_together(torch.from_numpy(padded)[None], boxes, np.array([mirrored]), kind),
     ):
         assert np.abs(views[0].numpy() - expected[:, :: -1 if mirrored else 1]).max() <= 2
 
@@ -55,7 +55,9 @@ def reader_of(folder, sizes, augment="standard", side=24):
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 @pytest.mark.parametrize("augment", AUGMENTATIONS)
 @pytest.mark.parametrize(
-    ("sizes", "side"), [([(30, 41), (50, 9)], 24), ([(130, 90), (70, 99)], 80)]
+    ("sizes", "side"),
+    [([(30, 41), (50, 9)], 24), ([(79, 60), (45, 77)], 48), ([(130, 90), (70, 99)], 80)],
+    ids=["one product", "several products", "one image at a time"],
 )
 def test_held_images_give_the_same_batches_without_their_files(
     tmp_path, device, augment, sizes, side

@@ -18,6 +18,9 @@ from wcnn_training.device_input import to_device
 
 Mask = NDArray[np.bool_]
 
+# Of canvases whose products, in floats, stay in a CPU's cache.
+_CACHED_BYTES = 2**17
+
 
 def crop_each(
     canvases: Sequence[Pixels], boxes: Indices, mirrored: Mask, preprocessing: Preprocessing
@@ -38,7 +41,7 @@ def crop_each(
 def crop_together(
     canvases: Tensor, boxes: Indices, mirrored: Mask, preprocessing: Preprocessing
 ) -> Tensor:
-    """As two batched matrix products on the device. Padded canvases and views are N×H×3×W."""
+    """N×H×W×3 from padded N×H×3×W canvases, as batched matrix products on their device."""
     (count, height, _, width), (rows, cols) = canvases.shape, preprocessing.size
     down, across = (
         _weights(
@@ -53,9 +56,13 @@ def crop_together(
             (1, mirrored, width, cols),
         )
     )
-    views = (canvases.view(count, -1, width).float() @ across.mT).clamp_(0, 255)
-    views = (down @ views.view(count, height, -1)).clamp_(0, 255).round_()
-    return views.to(torch.uint8).view(count, rows, 3, cols)
+    views = canvases.new_empty(count, rows, cols, 3)
+    at_once = count if canvases.is_cuda else max(1, _CACHED_BYTES // canvases[0].numel())
+    for part in (slice(k, k + at_once) for k in range(0, count, at_once)):
+        lines = (canvases[part].flatten(1, 2).float() @ across[part].mT).clamp_(0, 255)
+        planes = (down[part] @ lines.view(-1, height, 3 * cols)).clamp_(0, 255).round_()
+        torch.stack(planes.to(torch.uint8).split(cols, dim=2), dim=3, out=views[part])
+    return views
 
 
 def _cubic(distances: Tensor) -> Tensor:

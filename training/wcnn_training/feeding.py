@@ -23,7 +23,7 @@ _MIB = 2**20
 _SAMPLE, _IMAGES_A_TASK = 16, 16
 # Up to this many bytes a canvas, matrix products beat a call for each image on a CPU too.
 _SMALL_CANVAS = 3 * 80 * 80
-# Of canvases in one product, which as floats take four times that.
+# Of canvases cropped together, whose matrices and floats take several times that.
 _PRODUCT_BYTES = {"cpu": 2**20, "cuda": 2**26}
 
 
@@ -108,4 +108,4 @@ class StackedCanvases:
             boxes = self._reader.augmentation.boxes(sizes, preprocessing.size, part.chances)
             canvases = self._stack.index_select(0, to_device(part.positions, self._stack.device))
             views.append(crop_together(canvases, boxes, part.mirrored, preprocessing))
-        return self._reader.labelled(torch.cat(views).transpose(2, 3), plan)
+        return self._reader.labelled(torch.cat(views), plan)
