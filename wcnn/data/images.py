@@ -121,10 +121,13 @@ def decode_image(
                     raise BadValueError("it has no pixels")
                 # A lossless JPEG has no such tables, and only one scale.
                 is_scalable = isinstance(image, JpegImageFile) and image.quantization
-                if needed and is_scalable and image is not source:
+                is_ours_to_resize = needed and is_scalable and image is not source
+                if needed and is_ours_to_resize:
                     step, unused = ask_for_less(image, needed, _turn_to_upright(image))
                 image.load()
-                turn, rgb = _turn_to_upright(image), to_rgb(image, depth, file)
+                turn = _turn_to_upright(image)
+                is_ready = is_ours_to_resize and image.mode == "RGB"  # converting would copy it
+                rgb = image if is_ready else to_rgb(image, depth, file)
     except Image.DecompressionBombError as error:
         raise BadImageError(f"{file}: the image is {_TOO_LARGE}") from error
     except UnidentifiedImageError as error:
