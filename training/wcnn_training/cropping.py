@@ -3,7 +3,9 @@
 Both ways to crop resample as Pillow does, and agree up to rounding.
 """
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -17,6 +19,11 @@ from wcnn.data.transforms import Pixels
 from wcnn_training.device_input import to_device
 
 Mask = NDArray[np.bool_]
+_SpanShape = tuple[int, int, int]
+"""How many starts, extents and directions there are."""
+
+# In floats. Up to about 40 px, the matrices of all possible spans are worth keeping.
+_LARGEST_TABLE = 2**22
 
 # Of canvases whose products, in floats, stay in a CPU's cache.
 _CACHED_BYTES = 2**17
@@ -78,13 +85,31 @@ def _weights(
     spans: Indices, length: int, side: int, preprocessing: Preprocessing, device: torch.device
 ) -> Tensor:
     """N × side × length, from each view's start, extent and whether it is mirrored."""
-    # Small images have few spans, so most views share their matrix.
-    keys = spans @ (2 * length + 2, 2, 1)
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    start, extent, is_mirrored = to_device(spans[first].T, device, torch.float32)[..., None, None]
-    inputs, outputs = (torch.arange(0.5, n, device=device) for n in (length, side))
+    shape = length, length + 1, 2
+    keys = np.ravel_multi_index(tuple(spans.T), shape)
+    if math.prod(shape) * side * length <= _LARGEST_TABLE:
+        table = _every_matrix(shape, side, preprocessing, device)
+    else:
+        distinct, keys = np.unique(keys, return_inverse=True)
+        table = _matrices(distinct, shape, side, preprocessing, device)
+    return table.index_select(0, to_device(keys, device))
+
+
+@lru_cache(maxsize=4)
+def _every_matrix(
+    shape: _SpanShape, side: int, preprocessing: Preprocessing, device: torch.device
+) -> Tensor:
+    return _matrices(np.arange(math.prod(shape)), shape, side, preprocessing, device)
+
+
+def _matrices(
+    keys: Indices, shape: _SpanShape, side: int, preprocessing: Preprocessing, device: torch.device
+) -> Tensor:
+    spans = np.array(np.unravel_index(keys, shape))
+    start, extent, is_mirrored = to_device(spans, device, torch.float32)[..., None, None]
+    inputs, outputs = (torch.arange(0.5, n, device=device) for n in (shape[0], side))
     scale, inputs = extent / side, inputs - start
     centres = (is_mirrored * side - outputs[:, None]).abs() * scale
     weights = _KERNELS[preprocessing.interpolation]((inputs - centres).abs_().div_(scale.clamp(1)))
     weights *= (inputs > 0) & (inputs < extent)
-    return weights.div_(weights.sum(dim=2, keepdim=True)).index_select(0, to_device(which, device))
+    return weights.div_(weights.sum(dim=2, keepdim=True))
