@@ -35,7 +35,7 @@ def deployment() -> None:
 def frame_answers(model: Path, data: Path) -> None:
     """Count the photos, stretched to 480×640, for which --frame keeps MODEL's answer."""
     images = read_labelled_images(data).balanced_sample(PHOTOS, seed=0)
-    frames = [wcnn.load_image(images.path(k)).resize(VGA[::-1]) for k in range(len(images))]
+    frames = [wcnn.load_image(path).resize(VGA[::-1]) for path in images.paths()]
     with TemporaryDirectory() as scratch:
         framed = Path(scratch, "framed.onnx")
         export_model(model, framed, ExportOptions(frame=VGA))

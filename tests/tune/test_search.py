@@ -244,9 +244,9 @@ def test_a_short_budget_keeps_the_images_of_a_rare_class(tmp_path):
 def test_folders_of_clips_give_no_labels(tmp_path):
     data = write_images(tmp_path / "data", ["clip1/0.png", "clip2/0.png"])
     pool = read_pool(TuneOptions(data=data, out=tmp_path / "out"))
-    assert pool.as_known_to(["clip1", "other"]).is_labelled
+    assert pool.as_known_to(["clip1", "other"]).images.is_labelled
     with pytest.warns(wcnn.WcnnWarning, match="count as unlabelled"):
-        assert not pool.as_known_to(RGB).is_labelled
+        assert not pool.as_known_to(RGB).images.is_labelled
 
 
 def test_a_recall_that_cannot_be_set_is_refused_at_once(data, tmp_path):

@@ -1,9 +1,7 @@
 """Refusing what would fail only after the long work."""
 
-import math
-
 import wcnn
-from wcnn.data.datasets import LabelledImages, parse_recall
+from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
 from wcnn.errors import WcnnError, counted, warn
 from wcnn.options import flag_name
 from wcnn_tune.options import SourceOptions, TuneOptions
@@ -15,7 +13,7 @@ LEAST_IN_CLASS = 5
 def check_options(options: TuneOptions, pool: Pool) -> None:
     options.bench(perturb=options.perturb)
     classes = pool.images.class_names()
-    if options.recall is not None and not pool.is_labelled:
+    if options.recall is not None and not pool.images.is_labelled:
         raise WcnnError(f"{options.data}: --recall needs a folder for each class")
     if options.source is not None:
         return
@@ -42,7 +40,7 @@ def check_source(options: TuneOptions, pool: Pool, source: wcnn.ModelCard) -> No
             f"{options.source}: has an operating point, which a lock or INT8 would undo; "
             "give the model from before it, and --recall here"
         )
-    if pool.is_labelled:
+    if pool.images.is_labelled:
         pool.images.targets(source.classes, str(options.source))
     if source.seen is None and pool.of("train") and pool.of("val", "test"):
         warn("Note: if the model has learned from train/, name only unseen images in --data.")
@@ -55,7 +53,7 @@ def check_parts(
     recall: tuple[str, float] | None,
 ) -> None:
     choose = parts["choose"]
-    if not any(choose.labels):
+    if not choose.is_labelled:
         return
     classes = source.classes if source else parts["train"].class_names()
     for part in parts.values():
@@ -63,7 +61,7 @@ def check_parts(
     if recall:
         name, share = recall
         count = int((choose.targets(classes, "") == classes.index(name)).sum())
-        if count < (needed := math.ceil(share / (1 - share) - 1e-9)):
+        if count < (needed := images_for_recall(share)):
             raise WcnnError(
                 f"{options.data}: --recall {options.recall} needs {needed} images of {name} to "
                 f"choose on, and there are {count}; add images or a val/, or ask for less"

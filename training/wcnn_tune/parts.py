@@ -12,9 +12,9 @@ from wcnn.card import SeenImages
 from wcnn.concurrency import prefetch_map
 from wcnn.data.datasets import LabelledImages, class_positions, find_splits, read_labelled_images
 from wcnn.data.folders import canonical, report_other_files, require_folder, walk_images
-from wcnn.data.images import decode_image, load_image
+from wcnn.data.images import decoding_fault, load_image
 from wcnn.data.seen import drop_seen, file_digest
-from wcnn.errors import BadImageError, WcnnError, counted, some, warn
+from wcnn.errors import WcnnError, counted, some, warn
 from wcnn.progress import log, progress
 from wcnn.types import Size
 from wcnn_tune.options import TuneOptions
@@ -34,10 +34,6 @@ class Pool:
     def of(self, *splits: str) -> LabelledImages:
         return self.images.subset(k for k, split in enumerate(self.splits) if split in splits)
 
-    @property
-    def is_labelled(self) -> bool:
-        return any(self.images.labels)
-
     def fingerprint(self) -> str:
         rows = zip(map(canonical, self.images.files), self.images.labels, strict=True)
         # With the folder, since the parts link into it.
@@ -48,20 +44,21 @@ class Pool:
         images = self.images
         names = set(images.labels)
         is_known = images.labels_are_positions(classes) or names & class_positions(classes).keys()
-        if is_known or images.label_file or not self.is_labelled:
+        if is_known or images.label_file or not images.is_labelled:
             return self
         warn(
             f"Note: the model knows none of the folders' names ({some(sorted(names), 3)}), "
             "so the images count as unlabelled."
         )
-        return replace(self, images=replace(images, labels=("",) * len(images)))
+        return replace(self, images=LabelledImages.unlabelled(images.folder, images.files))
 
     def sizes(self, depth: int | None) -> list[Size]:
         """Return the heights and widths of a sample, the smallest first."""
         sample = self.images.balanced_sample(_SIZES_SAMPLED, 0)
-        readable = [path for path in _paths(sample) if not _fault(path, depth)]
+        readable = [path for path in sample.paths() if not decoding_fault(path, depth)]
         if not readable:
-            raise WcnnError(f"{_fault(sample.path(0), depth)}; no other image was readable either")
+            fault = decoding_fault(sample.path(0), depth)
+            raise WcnnError(f"{fault}; no other image was readable either")
         return sorted((load_image(path, depth).size[::-1] for path in readable), key=min)
 
 
@@ -85,9 +82,9 @@ def _read_folders(root: Path, folders: list[Path]) -> LabelledImages:
     for folder in folders:
         if not (names := tuple(walk_images(folder))):
             raise WcnnError(f"{folder}: holds no images")
-        flat = LabelledImages(folder, names, ("",) * len(names))
+        flat = LabelledImages.unlabelled(folder, names)
         found = read_labelled_images(folder) if any("/" in name for name in names) else flat
-        files += [path.relative_to(root).as_posix() for path in _paths(found)]
+        files += [path.relative_to(root).as_posix() for path in found.paths()]
         labels += found.labels
     if any(labels) and not all(labels):
         raise WcnnError(
@@ -108,7 +105,7 @@ def split_pool(
     known: set[bytes | None] = set()
     for name, count in most.items():
         part = _readable(found[name].balanced_sample(count, options.seed), options)
-        digests = list(map(file_digest, _paths(part)))
+        digests = list(map(file_digest, part.paths()))
         new = [k for k, digest in enumerate(digests) if digest not in known]
         known.update(digests)
         if copies := len(part) - len(new):
@@ -124,10 +121,7 @@ def _split_unseen(
 ) -> dict[str, LabelledImages]:
     """Set aside images that the source has not learned from. Training gets the rest of train/."""
     train = pool.of("train")
-    rest, choose, prove = (
-        drop_seen(pool.of(split), [seen]) if seen else pool.of(split)
-        for split in ("train", "val", "test")
-    )
+    rest, choose, prove = (drop_seen(pool.of(split), [seen]) for split in ("train", "val", "test"))
     needs_rest = trains and 2 * len(rest) > len(train)
     if not prove:
         rest, prove = _split(rest, PROVE_SHARE if needs_rest else 0.5, seed)
@@ -157,7 +151,7 @@ def _readable(images: LabelledImages, options: TuneOptions) -> LabelledImages:
     """Check every image now, so that none stops the job at its end."""
     kept = []
     with progress("Checking images", len(images)) as advance:
-        faults = prefetch_map(lambda path: _fault(path, options.depth), _paths(images))
+        faults = prefetch_map(lambda path: decoding_fault(path, options.depth), images.paths())
         for index, fault in enumerate(faults):
             if fault is None:
                 kept.append(index)
@@ -167,18 +161,6 @@ def _readable(images: LabelledImages, options: TuneOptions) -> LabelledImages:
                 raise fault
             advance(1)
     return images.subset(kept)
-
-
-def _fault(path: Path, depth: int | None) -> BadImageError | None:
-    try:
-        decode_image(path, str(path), depth, (1, 1))  # a JPEG is read to its end at any scale
-    except BadImageError as error:
-        return error
-    return None
-
-
-def _paths(images: LabelledImages) -> list[Path]:
-    return [images.path(index) for index in range(len(images))]
 
 
 def rarest(images: LabelledImages) -> tuple[str, int, int]:

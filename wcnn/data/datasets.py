@@ -1,5 +1,6 @@
 """Labelled images on disk: class folders, or the images that a label file lists."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -20,18 +21,29 @@ from wcnn.types import Indices, StrPath
 
 @dataclass(frozen=True)
 class LabelledImages:
-    """Images below ``folder``, each with the name of its class."""
+    """Images below ``folder``, each with the name of its class, or else an empty name."""
 
     folder: Path
     files: tuple[str, ...]
     labels: tuple[str, ...]
     label_file: Path | None = None
 
+    @classmethod
+    def unlabelled(cls, folder: Path, files: Sequence[str]) -> "LabelledImages":
+        return cls(folder, tuple(files), ("",) * len(files))
+
     def __len__(self) -> int:
         return len(self.files)
 
+    @property
+    def is_labelled(self) -> bool:
+        return any(self.labels)
+
     def path(self, index: int) -> Path:
         return self.folder / self.files[index]
+
+    def paths(self) -> list[Path]:
+        return [self.folder / file for file in self.files]
 
     def class_names(self) -> tuple[str, ...]:
         return tuple(sorted(set(self.labels), key=natural_key))
@@ -181,6 +193,19 @@ def read_labelled_images(
         raise WcnnError(f"{folder}: holds no images; it needs one folder of images for each class")
     files, labels = zip(*rows, strict=True)
     return LabelledImages(folder, files, labels)
+
+
+def read_unlabelled(folder: StrPath) -> LabelledImages:
+    """List all images below a folder. Of a data set's root, only ``train/`` is read."""
+    root = train_split(Path(folder))
+    if not (files := tuple(walk_images(root))):
+        raise WcnnError(f"{root}: holds no images")
+    return LabelledImages.unlabelled(root, files)
+
+
+def images_for_recall(share: float) -> int:
+    """Return the fewest images of a class on which a threshold can be set to this recall."""
+    return math.ceil(share / (1 - share) - 1e-9)
 
 
 def parse_recall(text: str, classes: tuple[str, ...]) -> tuple[int, float]:

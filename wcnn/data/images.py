@@ -172,6 +172,15 @@ def decode_image(
         raise BadImageError(f"{file}: cannot decode ({brief(error)}); replace it") from error
 
 
+def decoding_fault(path: Path, depth: int | None) -> BadImageError | None:
+    """Return what stops an image from being decoded, if anything does."""
+    try:
+        decode_image(path, str(path), depth, (1, 1))  # a JPEG is read to its end at any scale
+    except BadImageError as error:
+        return error
+    return None
+
+
 def _decode(image: Image.Image, file: str, depth: int | None, needed: Size | None) -> ReducedImage:
     width, height = image.size
     check_pixel_count(width * height)

@@ -75,13 +75,18 @@ def split_off_test(images: LabelledImages, share: float) -> tuple[LabelledImages
 
 def drop_seen(images: LabelledImages, seen: Iterable[SeenImages | None]) -> LabelledImages:
     """Leave out the images that any of these cards' lists holds."""
-    known = set().union(*map(digests_of, seen))
-    return images.subset(i for i in range(len(images)) if file_digest(images.path(i)) not in known)
+    return _drop(images, set().union(*map(digests_of, seen)))
 
 
-def drop_duplicates(images: LabelledImages, of: LabelledImages) -> LabelledImages:
-    known = {file_digest(of.path(index)) for index in range(len(of))} - {None}
-    return images.subset(i for i in range(len(images)) if file_digest(images.path(i)) not in known)
+def drop_copies(images: LabelledImages, of: Iterable[Path]) -> LabelledImages:
+    """Leave out the images whose content is that of one of these files."""
+    return _drop(images, set(filter(None, map(file_digest, of))))
+
+
+def _drop(images: LabelledImages, digests: set[bytes]) -> LabelledImages:
+    if not digests:  # then no file need be read
+        return images
+    return images.subset(k for k, p in enumerate(images.paths()) if file_digest(p) not in digests)
 
 
 def _rank(file: str) -> bytes:

@@ -9,13 +9,12 @@ import numpy as np
 from onnx import ModelProto
 
 from wcnn.card import Preprocessing, SeenImages
-from wcnn.data.datasets import train_split
-from wcnn.data.folders import walk_images
+from wcnn.data.datasets import read_unlabelled
 from wcnn.data.seen import digests_of, file_digest
 from wcnn.data.transforms import centre_crop, decode_for, normalise
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import progress
-from wcnn.types import Doubles, Floats
+from wcnn.types import Doubles, Floats, StrPath
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
 from wcnn_runtime.inference.classifier import CardOptions, make_classifier
 
@@ -29,14 +28,11 @@ _LEAST_HELD_OUT, _MOST_HELD_OUT = 8, 1000
 class Calibration:
     """A seeded sample of a folder's images. Of a data set's root, only ``train/`` is read."""
 
-    def __init__(self, folder: Path, preprocessing: Preprocessing) -> None:
-        self.folder = train_split(folder)
+    def __init__(self, folder: StrPath, preprocessing: Preprocessing) -> None:
+        images = read_unlabelled(folder)
+        self.folder = images.folder
         self.preprocessing = preprocessing
-        names = list(walk_images(self.folder))
-        if not names:
-            raise WcnnError(f"{self.folder}: holds no images to calibrate on")
-        order = np.random.default_rng(0).permutation(len(names))
-        self._shuffled = [self.folder / names[k] for k in order]
+        self._shuffled = list(map(images.path, np.random.default_rng(0).permutation(len(images))))
         self.files = self._shuffled[:_CALIBRATION_IMAGES]
         self.held_out: list[Path] = []
 

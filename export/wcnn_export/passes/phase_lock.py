@@ -6,7 +6,6 @@ In the shapes here, N is the batch, L the input's longer side, and a 2 stands fo
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -66,7 +65,7 @@ class AddPhaseLock(Pass):
         lock = phase_lock.make_lock(size, margin, cutoff)
         _warn_of_mirroring(card.preprocessing, is_trained=trained is not None)
         folder = options.calibration
-        calibration = None if folder is None else Calibration(Path(folder), card.preprocessing)
+        calibration = None if folder is None else Calibration(folder, card.preprocessing)
         return cls(lock, with_margin(card.preprocessing, lock.margin), calibration)
 
     def apply(self, proto: ModelProto) -> ModelProto:

@@ -14,11 +14,12 @@ from onnx import ModelProto
 from wcnn.card import ExportInfo, ModelCard, OperatingPoint, Scores, Unsure
 from wcnn.data.datasets import (
     LabelledImages,
+    images_for_recall,
     parse_recall,
     read_labelled_images,
+    read_unlabelled,
     train_split,
 )
-from wcnn.data.folders import walk_images
 from wcnn.data.seen import drop_seen, hash_files, record_seen
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import log
@@ -66,10 +67,9 @@ class SetOperatingPoint(Pass):
         images = drop_seen(labelled, [card.seen]).balanced_sample(_MOST_IMAGES, 0)
         targets = images.targets(card.classes, "the model") if images else np.zeros(0, np.int64)
         count = int((targets == index).sum())
-        if not _allowed_misses(count + 1, target):
+        if count < (needed := images_for_recall(target)):
             learned = len(labelled) > len(images)
             remedy = "Train with --test-share 0.3, or name others" if learned else "Add more"
-            needed = math.ceil(target / (1 - target) - 1e-9)
             raise WcnnError(
                 f"{folder}: has too few images of {label!r} that the model has not learned from, "
                 f"{count}; a recall of {100 * target:g}% needs {needed}. {remedy}"
@@ -92,7 +92,7 @@ class SetOperatingPoint(Pass):
         """Return the class's lead over its best rival in each image, and that rival."""
         margins = []
         rivals = []
-        for log_p in log_probabilities(proto, _paths(self.images), "Setting the operating point"):
+        for log_p in log_probabilities(proto, self.images.paths(), "Setting the operating point"):
             margins.append(leads(log_p, np.full(len(log_p), self.index)))
             log_p[:, self.index] = -np.inf
             rivals.append(log_p.argmax(axis=1))
@@ -137,7 +137,7 @@ class SetOperatingPoint(Pass):
     def apply(self, proto: ModelProto) -> ModelProto:
         # Not while planning, or the next pass would leave these images out.
         card = card_of(shifted := super().apply(proto))
-        seen = record_seen([hash_files(_paths(self.images))], card.seen)
+        seen = record_seen([hash_files(self.images.paths())], card.seen)
         return with_card(shifted, structs.replace(card, seen=seen))
 
     def _shifts(self, classes: int) -> Doubles:
@@ -168,10 +168,6 @@ class SetOperatingPoint(Pass):
         return append(model, tape, result)
 
 
-def _allowed_misses(images: int, recall: float) -> int:
-    return math.floor(images * (1 - recall) + 1e-9)
-
-
 def choose_threshold(own: Doubles, others: Doubles, recall: float) -> float:
     """Return the margin above which a class is chosen, given the margins of its and others' images.
 
@@ -179,7 +175,8 @@ def choose_threshold(own: Doubles, others: Doubles, recall: float) -> float:
     prediction. Down to the next image of another class the threshold raises no false alarm, so
     there it stays as near as it can to the model's own, 0.
     """
-    highest = float(np.sort(own)[_allowed_misses(len(own) + 1, recall) - 1]) - _CLEARANCE
+    k = max(1, math.floor((len(own) + 1) * (1 - recall) + 1e-9))
+    highest = float(np.sort(own)[k - 1]) - _CLEARANCE
     lowest = others[others < highest].max(initial=-np.inf) + _CLEARANCE
     return min(max(0.0, float(lowest)), highest)
 
@@ -204,9 +201,8 @@ class SetUnsure(Pass):
             return None
         if len(card.classes) < 2:
             raise WcnnError("--unsure needs a model with two classes or more")
-        folder = train_split(Path(options.calibration or ""))
-        files = tuple(walk_images(folder))
-        every = LabelledImages(folder, files, ("",) * len(files))
+        every = read_unlabelled(options.calibration or "")
+        folder = every.folder
         needed = math.ceil(1 / min(options.unsure, 1 - options.unsure) - 1e-9)
         if len(every) < needed:
             raise WcnnError(
@@ -226,7 +222,7 @@ class SetUnsure(Pass):
                 f"closely; {needed * _ENOUGH_BEYOND} would do."
             )
         sample = images.balanced_sample(_MOST_IMAGES, 0)
-        return cls(_paths(sample), Unsure(lead=0, share=options.unsure))
+        return cls(sample.paths(), Unsure(lead=0, share=options.unsure))
 
     def fitted(self, proto: ModelProto) -> Self:
         batches = log_probabilities(proto, self.files, "Finding the unsure answers")
@@ -247,7 +243,3 @@ class SetUnsure(Pass):
 
 def _moves_scores(options: ExportOptions) -> bool:
     return options.phase_lock or options.precision == "int8" or options.recall is not None
-
-
-def _paths(images: LabelledImages) -> list[Path]:
-    return [images.path(index) for index in range(len(images))]

@@ -20,7 +20,7 @@ from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.paper_cost import paper_cost
 from wcnn_runtime.bench.provenance import Snapshot, describe_machine, file_version, take_snapshot
 from wcnn_runtime.bench.speed import measure_speeds
-from wcnn_runtime.bench.test_set import is_labelled, read_test_images
+from wcnn_runtime.bench.test_set import read_test_images
 from wcnn_runtime.bench.video import VideoEvaluation
 from wcnn_runtime.engines.opening import open_with
 from wcnn_runtime.engines.protocol import EngineInfo
@@ -72,7 +72,7 @@ def run_benchmark(
         # Mistakes in the data should show before the timing, and failures in the timing
         # before a long evaluation.
         images, left_out = (None, 0) if options.data is None else read_test_images(options, infos)
-        has_labels = images is not None and is_labelled(images)
+        has_labels = images is not None and images.is_labelled
         if needs_labels and not has_labels:
             raise WcnnError(f"{needs_labels} need labels, and these images have none")
         scored = engines if images is not None or options.video else []

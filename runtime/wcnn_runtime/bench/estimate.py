@@ -13,7 +13,7 @@ from wcnn.options import checked, flag_name
 from wcnn.types import StrPath
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.quick import QuickEvaluation
-from wcnn_runtime.bench.test_set import check_classes, count_seen, is_labelled, read_test_images
+from wcnn_runtime.bench.test_set import check_classes, count_seen, read_test_images
 from wcnn_runtime.engines.opening import open_with
 from wcnn_runtime.inference.classifier import make_classifier
 from wcnn_runtime.metrics.intervals import Estimate, clear_losses, from_replicates, proportion
@@ -88,13 +88,13 @@ def estimate_quality(
         if baseline and len(baseline._sample.answers) != count:
             raise WcnnError(f"{options.data}: the baseline was estimated on other images")
         images = images.balanced_sample(count, options.seed)
-        has_labels = is_labelled(images)
+        has_labels = images.is_labelled
         classifier = make_classifier(engine, options, needs_names=has_labels)
         if has_labels:
             check_classes(images, [classifier])
         count_seen(images, [classifier])
-        files = [images.path(index) for index in range(count)]
-        evaluation = QuickEvaluation(files, (baseline or classifier).preprocessing, options)
+        inputs = (baseline or classifier).preprocessing
+        evaluation = QuickEvaluation(images.paths(), inputs, options)
         found = evaluation.answers(classifier)
         best = found.top_two[:, 0]
         answers = np.array(classifier.classes)[best]

@@ -20,7 +20,7 @@ from wcnn.progress import log, progress
 from wcnn.types import Doubles, Pixels
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.scorecard import Scorecard
-from wcnn_runtime.bench.test_set import check_classes, count_seen, is_labelled, is_rebalanced
+from wcnn_runtime.bench.test_set import check_classes, count_seen, is_rebalanced
 from wcnn_runtime.inference.classifier import Classifier
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
@@ -50,7 +50,7 @@ class Evaluation:
         self._seconds = self._engine_seconds = 0.0
         self._skipped = 0
         self._baseline = classifiers[0].preprocessing
-        if is_labelled(images):
+        if images.is_labelled:
             check_classes(images, classifiers)  # all of them, so --limit hides no unknown class
         self._available = len(images)
         is_folder = Path(options.data or "").is_dir()

@@ -15,7 +15,6 @@ from wcnn_runtime import results
 from wcnn_runtime.bench.classes import ClassCounts, mean_recall
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.bench.options import BenchOptions
-from wcnn_runtime.bench.test_set import is_labelled
 from wcnn_runtime.inference.classifier import Classifier
 from wcnn_runtime.metrics.intervals import PairedBootstrap, from_replicates
 from wcnn_runtime.metrics.views import CENTRE, Views, from_start, image_statistics
@@ -42,7 +41,7 @@ class Scorecard:
         self._examples = options.examples
         self._names = [each.name for each in views.perturbations]
         path = str(classifier.engine.info.path)
-        self._targets = images.targets(classifier.classes, path) if is_labelled(images) else None
+        self._targets = images.targets(classifier.classes, path) if images.is_labelled else None
         self._means = PairedBootstrap(options.seed)
         self._per_class = ClassCounts(classifier.classes)
         self.rows = ImageRows(classifier, list(views.families()))

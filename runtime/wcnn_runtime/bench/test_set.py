@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, train_split
 from wcnn.data.folders import split_of, walk_images
-from wcnn.data.seen import digests_of, drop_duplicates, drop_seen, file_digest, split_off_test
+from wcnn.data.seen import digests_of, drop_copies, drop_seen, file_digest, split_off_test
 from wcnn.errors import WcnnError, warn
 from wcnn.io.reading import is_image_name
 from wcnn.progress import log
@@ -26,7 +26,7 @@ def read_test_images(
     whole = read_labelled_images(folder, options.label_file, options.label_column)
     rest, part = split_off_test(whole, options.test_share)
     # New files move old ones across the split, so the share alone does not keep them unseen.
-    unique = drop_duplicates(part, rest)
+    unique = drop_copies(part, rest.paths())
     unseen = drop_seen(unique, (info.card.seen for info in engines if info.card))
     if not unseen:
         raise WcnnError(
@@ -45,7 +45,7 @@ def _read_split(options: BenchOptions) -> LabelledImages:
     if data.is_file() and is_image_name(data.name):
         if options.ten_crop or options.label_file or options.label_column:
             raise WcnnError(f"{data}: a single image gives flips alone; name a folder for accuracy")
-        return LabelledImages(data.parent, (data.name,), ("",))
+        return LabelledImages.unlabelled(data.parent, [data.name])
     splits = find_splits(data)
     if list(splits) == ["train"]:
         raise WcnnError(f"{data}: has no test/ or val/; name {splits['train']} to evaluate on that")
@@ -57,7 +57,7 @@ def _read_split(options: BenchOptions) -> LabelledImages:
         if options.ten_crop:
             raise WcnnError(f"--ten-crop needs labels, and {folder} has no class folders")
         log.info(f"{folder} has no class folders: measuring flips alone. See --label-file.")
-        return LabelledImages(folder, files, ("",) * len(files))
+        return LabelledImages.unlabelled(folder, files)
     return _described_split(found, Path(options.label_file), options.label_column)
 
 
@@ -69,10 +69,6 @@ def _flat_images(folder: Path) -> tuple[str, ...]:
             return ()
         files.append(file)
     return tuple(files)
-
-
-def is_labelled(images: LabelledImages) -> bool:
-    return any(images.labels)
 
 
 def _described_split(splits: dict[str, Path], file: Path, column: str | None) -> LabelledImages:
@@ -112,7 +108,7 @@ def count_seen(images: LabelledImages, classifiers: Sequence[Classifier]) -> lis
         if info.card is None or info.card.seen is None:
             counts.append(None)
             continue
-        digests = digests or [file_digest(images.path(index)) for index in range(len(images))]
+        digests = digests or list(map(file_digest, images.paths()))
         seen = digests_of(info.card.seen)
         counts.append(count := sum(digest in seen for digest in digests))
         if count:

@@ -2,12 +2,12 @@
 
 import hashlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
 from wcnn.data.folders import canonical, report_other_files, split_of, top_level_images, walk_images
-from wcnn.data.images import decode_image, load_image
+from wcnn.data.images import decoding_fault, load_image
 from wcnn.data.label_files import split_in_name
 from wcnn.data.seen import split_off_test
 from wcnn.errors import BadImageError, WcnnError, warn
@@ -37,8 +37,7 @@ class Splits:
 
     def labelled_files(self) -> list[Path]:
         """List the files of all splits, ``test/`` included."""
-        parts = filter(None, (self.train, self.val))
-        files = [images.path(index) for images in parts for index in range(len(images))]
+        files = self.train.paths() + (self.val.paths() if self.val else [])
         if folder := self.test_folder:
             files += [folder / file for file in walk_images(folder)]
         return files
@@ -115,17 +114,20 @@ def readable(images: LabelledImages, depth: int | None, world: World) -> Labelle
     own = range(world.rank, len(images), world.size)
     with progress("Checking images", len(own), show=world.is_main) as advance:
         for index in own:
-            try:
-                # A JPEG is read to its end at any scale, and the smallest is the quickest.
-                decode_image(path := images.path(index), str(path), depth, (1, 1))
-            except BadImageError as error:
-                warn(f"Skipped {error}")
+            if fault := decoding_fault(images.path(index), depth):
+                warn(f"Skipped {fault}")
                 is_bad[index] = 1
             advance(1)
     kept = images.subset(index for index, bad in enumerate(world.all_reduce(is_bad)) if not bad)
     if not kept:
         raise WcnnError(f"{images.folder}: none of its images can be read")
     return kept
+
+
+def joined(labelled: LabelledImages, unlabelled: LabelledImages) -> LabelledImages:
+    """Return both sets as one. The second's paths are absolute, since its folder is another."""
+    files = (*labelled.files, *(str(path.absolute()) for path in unlabelled.paths()))
+    return replace(labelled, files=files, labels=labelled.labels + unlabelled.labels)
 
 
 def typical_size(images: LabelledImages, depth: int | None) -> Size:

@@ -9,7 +9,8 @@ import torch
 from msgspec.structs import replace
 
 from wcnn.card import ModelCard, PhaseLock
-from wcnn.data.datasets import LabelledImages
+from wcnn.data.datasets import LabelledImages, read_unlabelled
+from wcnn.data.seen import drop_copies
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
 from wcnn.nn.checkpoint import Checkpoint
@@ -22,8 +23,7 @@ from wcnn.types import Size
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.data.batches import UNLABELLED, BatchReader
 from wcnn_training.data.leaks import check_and_record
-from wcnn_training.data.splits import Splits, read_splits, readable, typical_size
-from wcnn_training.data.unlabelled import joined, read_unlabelled, without_copies
+from wcnn_training.data.splits import Splits, joined, read_splits, readable, typical_size
 from wcnn_training.distributed import World
 from wcnn_training.options import TrainOptions, as_size
 from wcnn_training.recipes import RECIPES, Recipe, Task
@@ -142,26 +142,21 @@ def _build_job(
     targets = np.append(targets, np.full(len(extra), UNLABELLED))
     augmentation = AUGMENTATIONS[settings.augment]
     inputs = card.preprocessing
-    train_reader = BatchReader(
-        joined(train, extra), targets, inputs, augmentation, settings.mirrors
-    )
-    val_reader = BatchReader(val, val_targets, inputs, lock=card.phase_lock)
     torch.manual_seed(settings.seed)
     model = build_model(card.spec)
     model.check_input_size(card.preprocessing.size)
     model.card = card
-    folder = TrainingFolder(options.out)
     return Job(
-        model,
-        recipe,
-        state,
-        folder,
-        splits,
-        train_reader,
-        val_reader,
-        len(extra),
-        test_images,
-        typical,
+        model=model,
+        recipe=recipe,
+        state=state,
+        folder=TrainingFolder(options.out),
+        splits=splits,
+        train=BatchReader(joined(train, extra), targets, inputs, augmentation, settings.mirrors),
+        val=BatchReader(val, val_targets, inputs, lock=card.phase_lock),
+        unlabelled=len(extra),
+        test_images=test_images,
+        typical_size=typical,
     )
 
 
@@ -172,7 +167,7 @@ def _unlabelled_images(
         return None
     if not (settings.feature_consistency or settings.consistency or settings.teacher != "none"):
         raise WcnnError("--unlabelled needs a loss without labels: give --recipe steady")
-    images = without_copies(found, splits.labelled_files())
+    images = drop_copies(found, splits.labelled_files())  # what is held out must stay unseen
     if not images:
         raise WcnnError(f"{found.folder}: all its images are in --data; drop --unlabelled")
     if world.is_main and len(images) < len(found):

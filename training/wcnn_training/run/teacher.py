@@ -48,11 +48,10 @@ def teacher_features(job: Job, world: World, stop: Event) -> Tensor | None:
     name = job.state.settings.teacher
     if name == "none":
         return None
-    images = job.train.images
     inputs = job.train.preprocessing
     digest = hashlib.sha256(msgspec.json.encode([inputs.size, inputs.whole_frame, inputs.depth]))
-    for index in range(len(images)):
-        digest.update(file_digest(images.path(index)) or b"")
+    for path in job.train.images.paths():
+        digest.update(file_digest(path) or b"")
     info = TeacherInfo(teacher=name, images_sha256=digest.hexdigest())
     features = _stored(job, info)
     if world.all_reduce([features is None])[0]:

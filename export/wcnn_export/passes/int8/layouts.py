@@ -2,7 +2,6 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import ClassVar, Self
 
 import onnx
@@ -76,7 +75,7 @@ class Int8Pass(Pass):
     def from_options(cls, options: ExportOptions, card: ModelCard) -> Self | None:
         if options.precision != "int8" or options.int8_for != cls.layout:
             return None
-        images = Calibration(Path(options.calibration or ""), card.preprocessing)
+        images = Calibration(options.calibration or "", card.preprocessing)
         images.hold_out(card.seen, is_required=cls.layout == "cpu")
         return cls(images, options.engine)
 
