@@ -1,18 +1,15 @@
 """Helpers for editing ONNX graphs, and the card that travels in a graph's metadata."""
 
-import io
-import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import onnx_ir as ir
 from msgspec.structs import replace
 from onnx import ModelProto, helper
-from onnx_ir.passes.common import NameFixPass
+from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
-from wcnn.card import CARD, CARD_KEY, ExportInfo, ModelCard
+from wcnn.card import CARD, CARD_KEY, INPUT_NAME, ExportInfo, ModelCard
 
 FP32_PREFIX = "phase_lock/"
 """Starts the names of the lock's nodes, which must run in float32. Stored files hold it."""
@@ -34,6 +31,20 @@ def with_export_info(card: ModelCard, **changes: Any) -> ModelCard:
     return replace(card, export=replace(card.export or ExportInfo(), **changes))
 
 
+def to_clean_proto(model: ir.Model) -> ModelProto:
+    """Serialise an edited model, without its unused nodes and with unique names."""
+    RemoveUnusedNodesPass()(model)
+    NameFixPass()(model)
+    return ir.to_proto(model)
+
+
+def new_input(model: ir.Model, shape: Sequence[int], dtype: ir.DataType) -> ir.Value:
+    """Make an input for images of this shape, with the batch size of the model's own."""
+    old_shape = model.graph.inputs[0].shape
+    assert old_shape is not None
+    return ir.val(INPUT_NAME, dtype, ir.Shape([old_shape[0], *shape]))
+
+
 class Tape(ir.tape.Tape):
     """Records new nodes: ``tape("Add", x, 1.0)`` appends one, and returns its output."""
 
@@ -53,12 +64,12 @@ class Tape(ir.tape.Tape):
             node.name = node.outputs[0].name = f"{prefix}{number}"
 
 
-def prepend(model: ir.Model, new_input: ir.Value, tape: Tape, result: ir.Value) -> ModelProto:
+def prepend(model: ir.Model, images: ir.Value, tape: Tape, result: ir.Value) -> ModelProto:
     """Put the tape's nodes in front of a graph, so that ``result`` feeds its old input."""
     ir.convenience.replace_all_uses_with(model.graph.inputs[0], result)
-    model.graph.inputs[0] = new_input
+    model.graph.inputs[0] = images
     model.graph.insert_before(model.graph[0], tape.nodes)
-    return ir.to_proto(NameFixPass()(model).model)
+    return to_clean_proto(model)
 
 
 def append(model: ir.Model, tape: Tape, result: ir.Value) -> ModelProto:
@@ -70,17 +81,4 @@ def append(model: ir.Model, tape: Tape, result: ir.Value) -> ModelProto:
     old.name = f"unshifted {old.name}"
     model.graph.outputs[0] = result
     model.graph.extend(tape.nodes)
-    return ir.to_proto(NameFixPass()(model).model)
-
-
-@contextmanager
-def silenced(*logger_names: str) -> Iterator[None]:
-    """Drop what is printed, and what these loggers say short of an error."""
-    with redirect_stdout(io.StringIO()), ExitStack() as stack:
-        for logger in map(logging.getLogger, logger_names):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
-        # Without a handler, a call of logging.warning would configure the caller's logging.
-        logging.root.addHandler(handler := logging.NullHandler())
-        stack.callback(logging.root.removeHandler, handler)
-        yield
+    return to_clean_proto(model)

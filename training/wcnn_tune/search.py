@@ -23,7 +23,7 @@ from wcnn_tune.planning import STOCK, make_plan
 from wcnn_tune.proof import proof_path, prove
 from wcnn_tune.remedies import REMEDIES
 from wcnn_tune.remedies.protocol import Situation
-from wcnn_tune.report.page import write_page
+from wcnn_tune.report.page import write_report
 from wcnn_tune.report.summary import Summary, describe_plan
 from wcnn_tune.state import NO_TIME, STATE, Candidate, Measurement, State, Trial, state_path
 from wcnn_tune.workshop import Workshop
@@ -82,7 +82,7 @@ def tune(options: TuneOptions) -> Tuned:
         raise StoppedError(f"stopped; {kept}the same command goes on from here") from stop
     summary = Summary(workshop, state, load_results(proof_path(workshop)))
     report = workshop.out / "report.html"
-    write_page(summary, report)
+    write_report(summary, report)
     return Tuned(
         model=workshop.result(options.engine),
         report=report,
@@ -165,10 +165,8 @@ class _Search:
     def run(self) -> None:
         self._try(self._baseline())
         for remedy in REMEDIES:
-            situation = Situation(
-                self._options, self._plan, self._clock, contenders_of(self._tried)
-            )
-            for candidate in remedy(situation):
+            contenders = contenders_of(self._tried)
+            for candidate in remedy(Situation(self._options, self._plan, self._clock, contenders)):
                 self._try(candidate)
         prove(self._workshop, self._state, self._clock)
         self.save()
@@ -231,9 +229,8 @@ class _Search:
             start = time.monotonic()
             quality = estimate_quality(file, options, baseline=baseline)
         if baseline is None:
-            self._plan.view_seconds *= (time.monotonic() - start) / budget.estimate_seconds(
-                self._plan
-            )
+            expected = budget.estimate_seconds(self._plan)
+            self._plan.view_seconds *= (time.monotonic() - start) / expected
         flips = quality.flip_rate.value
         log.info(f"{candidate.name}: about {flips:.1%} flips, in {ratio:.2f}× the time.")
         return Measurement(quality=quality, time=ratio, precision=precision)

@@ -1,6 +1,7 @@
 """From a decoded image to a network's input, for training and runtime alike."""
 
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
@@ -96,6 +97,10 @@ def centre_crop(image: AnyImage, preprocessing: Preprocessing) -> Pixels:
     resized = covering_size(image, uncropped_size(preprocessing), preprocessing)
     size = preprocessing.crop_size
     return window_with_margin(image, preprocessing, resized, size, preprocessing.margin)
+
+
+def read_centre_crop(path: Path, preprocessing: Preprocessing) -> Pixels:
+    return centre_crop(decode_for(path, str(path), preprocessing), preprocessing)
 
 
 def with_margin(preprocessing: Preprocessing, margin: int) -> Preprocessing:

@@ -8,10 +8,10 @@ first 8 Gabor channels are added into the padding, and the other 16 are concaten
 import numpy as np
 import onnx_ir as ir
 from onnx import ModelProto
-from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
 from wcnn.card import STEM_OUTPUT
 from wcnn.types import Floats
+from wcnn_export.graph import to_clean_proto
 
 _BLOCK = 16
 
@@ -47,7 +47,7 @@ def with_blocked_stem(proto: ModelProto) -> ModelProto | None:
     graph.insert_before(concat, tape.nodes)
     concat.replace_input_with(0, mixed)
     concat.replace_input_with(1, rest)
-    return ir.to_proto(NameFixPass()(RemoveUnusedNodesPass()(model).model).model)
+    return to_clean_proto(model)
 
 
 def _branch(value: ir.Value | None) -> list[ir.Node]:

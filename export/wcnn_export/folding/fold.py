@@ -1,7 +1,11 @@
 """From a trained network to one with fixed filters, and from that to an ONNX graph."""
 
 import copy
+import io
+import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import replace
 from typing import TypeVar
 
@@ -21,7 +25,6 @@ from wcnn.nn.wavelet_block import WaveletBlock
 from wcnn.options import checked
 from wcnn.types import Size
 from wcnn_export.folding.folded_gabor import FoldedGabor
-from wcnn_export.graph import silenced
 
 M = TypeVar("M", bound=nn.Module)
 # The oldest that PyTorch's exporter writes directly. TensorRT 10 reads it.
@@ -107,10 +110,24 @@ class _WithStem(nn.Module):
             return self.model(images), *seen[:1]
 
 
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    """Drop what PyTorch's exporter prints, warns of, and logs short of an error."""
+    with redirect_stdout(io.StringIO()), ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        for logger in map(logging.getLogger, ("torch.onnx", "onnxscript", "onnx_ir")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        # Without a handler, a call of logging.warning would configure the caller's logging.
+        logging.root.addHandler(handler := logging.NullHandler())
+        stack.callback(logging.root.removeHandler, handler)
+        yield
+
+
 def to_graph(model: nn.Module, size: Size, stem_name: str | None, channels: int = 3) -> ModelProto:
     """Export a module to ONNX, with the output of its submodule ``stem_name``, if any, named."""
     stem = next((m for name, m in model.named_modules() if name == stem_name), nn.Identity())
-    with silenced("torch.onnx", "onnxscript", "onnx_ir"), warnings.catch_warnings(action="ignore"):
+    with _quiet_exporter():
         program = torch.onnx.export(
             _WithStem(model, stem).eval(),
             (torch.zeros(2, channels, *size),),

@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 import onnx_ir as ir
 from onnx import ModelProto
-from onnx_ir.passes.common import RemoveUnusedNodesPass
 
 from wcnn.card import INPUT_NAME, ModelCard
-from wcnn_export.graph import Tape, prepend, with_export_info
+from wcnn_export.graph import Tape, new_input, prepend, to_clean_proto, with_export_info
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
@@ -31,9 +30,7 @@ class ByteInput(Pass):
     def rewrite(self, proto: ModelProto, card: ModelCard) -> ModelProto:
         model = ir.from_proto(proto)
         old_input = model.graph.inputs[0]
-        assert old_input.shape is not None
-        shape = ir.Shape([old_input.shape[0], *card.fed_shape])
-        pixels = ir.Value(name=INPUT_NAME, shape=shape, type=ir.TensorType(ir.DataType.UINT8))
+        pixels = new_input(model, card.fed_shape, ir.DataType.UINT8)
         mean = 255.0 * np.reshape(card.preprocessing.mean, (3, 1, 1))
         std = 255.0 * np.reshape(card.preprocessing.std, (3, 1, 1))
 
@@ -59,4 +56,4 @@ def remove_byte_input(proto: ModelProto) -> ModelProto:
     images = ir.convenience.create_value_mapping(model.graph)[_NORMALISED]
     model.graph.inputs[0] = ir.Value(name=INPUT_NAME, shape=images.shape, type=images.type)
     ir.convenience.replace_all_uses_with(images, model.graph.inputs[0])
-    return ir.to_proto(RemoveUnusedNodesPass()(model).model)
+    return to_clean_proto(model)

@@ -1,7 +1,9 @@
-"""The images of ``--calibration``, and those of them held out to judge the result."""
+"""The images of ``--calibration``, and a graph's answers on them."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -11,18 +13,22 @@ from onnx import ModelProto
 from wcnn.card import Preprocessing, SeenImages
 from wcnn.data.datasets import read_unlabelled
 from wcnn.data.seen import digests_of, file_digest
-from wcnn.data.transforms import centre_crop, decode_for, normalise
+from wcnn.data.transforms import normalise_batch, read_centre_crop
 from wcnn.errors import WcnnError, warn
-from wcnn.progress import progress
+from wcnn.progress import log, progress
 from wcnn.types import Doubles, Floats, StrPath
+from wcnn_export.graph import card_of
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
-from wcnn_runtime.inference.classifier import CardOptions, make_classifier
+from wcnn_runtime.inference.classifier import CardOptions, Classifier, make_classifier
+from wcnn_runtime.metrics.intervals import format_interval, proportion
 
 _CALIBRATION_IMAGES = 512
 _BATCH_PIXELS = 2**19
 # Each is run for every candidate: 256 images at 224 px.
 _HELD_OUT_PIXELS = 256 * 224**2
-_LEAST_HELD_OUT, _MOST_HELD_OUT = 8, 1000
+_LEAST_HELD_OUT = 8
+_MOST_HELD_OUT = 1000
+_NOTICEABLE = 0.05  # of the answers
 
 
 class Calibration:
@@ -63,28 +69,50 @@ class Calibration:
         self, fixed: int = 0, preprocessing: Preprocessing | None = None
     ) -> Iterator[Floats]:
         """Yield the images, normalised. If the batch size is ``fixed``, the last batch repeats."""
-        return _batches(self.files, preprocessing or self.preprocessing, fixed)
+        inputs = preprocessing or self.preprocessing
+        size = fixed or max(1, min(32, _BATCH_PIXELS // math.prod(inputs.size)))
+        for start in range(0, len(self.files), size):
+            crops = [read_centre_crop(file, inputs) for file in self.files[start : start + size]]
+            yield normalise_batch((crops * size)[:size] if fixed else crops, inputs)
+
+
+@contextmanager
+def open_classifier(proto: ModelProto) -> Iterator[Classifier]:
+    """Run a graph with a card on the CPU."""
+    with OnnxEngine.of_graph(proto) as engine:
+        yield make_classifier(engine, CardOptions())
 
 
 def log_probabilities(proto: ModelProto, files: Sequence[Path], task: str) -> Iterator[Doubles]:
     """Yield a graph's answers for the images' centre crops, as images × classes for each batch."""
-    with OnnxEngine.of_graph(proto) as engine, progress(task, len(files)) as advance:
-        classifier = make_classifier(engine, CardOptions())
-        for batch in _batches(files, classifier.preprocessing):
-            yield classifier.log_probabilities(classifier.engine.run(batch))
-            advance(len(batch))
+    with open_classifier(proto) as classifier, progress(task, len(files)) as advance:
+        crops = (read_centre_crop(file, classifier.preprocessing) for file in files)
+        for log_p in classifier.classify_in_batches(crops):
+            yield log_p
+            advance(len(log_p))
 
 
-def _batches(
-    files: Sequence[Path], preprocessing: Preprocessing, fixed: int = 0
-) -> Iterator[Floats]:
-    size = fixed or max(1, min(32, _BATCH_PIXELS // math.prod(preprocessing.size)))
-    for start in range(0, len(files), size):
-        part = list(files[start : start + size])
-        yield _load((part * size)[:size] if fixed else part, preprocessing)
+def report_changes(
+    subject: str, before: ModelProto, after: ModelProto, images: Calibration
+) -> None:
+    """Say for how many images two graphs give different classes, and warn if those are many."""
+    pairs = zip(_answers(before, images), _answers(after, images), strict=True)
+    changes = Counter((old, new) for old, new in pairs if old != new)
+    count = len(images.files)
+    share = proportion(changes.total() / count, count)
+    text = (
+        f"{subject} changes {changes.total()} of {count} unshifted answers, "
+        f"{format_interval(share, '.1f', 100, '% ')}"
+    )
+    for (old, new), times in changes.most_common(1):
+        text += f"; most often {old!r} to {new!r}, {times} times"
+    if share.low > _NOTICEABLE:
+        warn(f"Warning: {text}. Compare both files on labelled images: wcnn-bench --no-worse.")
+    else:
+        log.info(f"{text}.")
 
 
-def _load(files: list[Path], preprocessing: Preprocessing) -> Floats:
-    images = (decode_for(file, str(file), preprocessing) for file in files)
-    crops = [centre_crop(image, preprocessing) for image in images]
-    return normalise(np.stack(crops), preprocessing)
+def _answers(proto: ModelProto, images: Calibration) -> list[str]:
+    classes = card_of(proto).classes
+    batches = log_probabilities(proto, images.files, "Comparing answers")
+    return [classes[k] for log_p in batches for k in log_p.argmax(axis=1)]

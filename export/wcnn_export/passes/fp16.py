@@ -5,10 +5,9 @@ from typing import Self
 
 import onnx_ir as ir
 from onnx import ModelProto, NodeProto
-from onnx_ir.passes.common import RemoveUnusedNodesPass
 
 from wcnn.card import ModelCard
-from wcnn_export.graph import FP32_PREFIX, with_export_info
+from wcnn_export.graph import FP32_PREFIX, to_clean_proto, with_export_info
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.protocol import Pass
 
@@ -48,7 +47,7 @@ def convert_to_fp16(proto: ModelProto, nodes: Iterable[NodeProto]) -> ModelProto
             result = node.outputs[0]
             if source and source.dtype == result.dtype and not result.is_graph_output():
                 ir.convenience.replace_all_uses_with(result, source)
-    return ir.to_proto(RemoveUnusedNodesPass()(model).model)
+    return to_clean_proto(model)
 
 
 def _without_duplicate_casts(proto: ModelProto) -> ModelProto:

@@ -19,10 +19,9 @@ from wcnn.data.transforms import uncropped_size, with_margin
 from wcnn.errors import WcnnError, warn
 from wcnn.phase_lock import RADIUS, ROUNDS, cycles
 from wcnn.types import Floats, Size
-from wcnn_export.graph import FP32_PREFIX, Tape, prepend
+from wcnn_export.graph import FP32_PREFIX, Tape, new_input, prepend
 from wcnn_export.options import ExportOptions
-from wcnn_export.passes.calibration import Calibration
-from wcnn_export.passes.changes import report_changes
+from wcnn_export.passes.calibration import Calibration, report_changes
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
 
@@ -85,10 +84,7 @@ class AddPhaseLock(Pass):
 
     def rewrite(self, proto: ModelProto, card: ModelCard) -> ModelProto:
         model = ir.from_proto(proto)
-        old_input = model.graph.inputs[0]
-        assert old_input.shape is not None
-        shape = ir.Shape([old_input.shape[0], 3, *self.preprocessing.size])
-        images = ir.Value(name=old_input.name, shape=shape, type=old_input.type)
+        images = new_input(model, (3, *self.preprocessing.size), ir.DataType.FLOAT)
         tape = Tape()
         offsets = _crop_offsets(tape, images, self.preprocessing)
         whole = tape("Floor", offsets)

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 import onnx_ir as ir
 from onnx import ModelProto
-from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
 from wcnn.card import ModelCard
+from wcnn_export.graph import to_clean_proto
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.protocol import Pass
 
@@ -25,7 +25,7 @@ class SmallMaps(Pass):
         for node in model.graph:
             if node.op_type == "Conv" and node.attributes.get_int("group", 1) == 1:
                 _replace_with_gemm(node, model.graph)
-        return ir.to_proto(NameFixPass()(RemoveUnusedNodesPass()(model).model).model)
+        return to_clean_proto(model)
 
 
 def _replace_with_gemm(conv: ir.Node, graph: ir.Graph) -> None:

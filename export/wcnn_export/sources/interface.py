@@ -3,11 +3,11 @@
 import numpy as np
 import onnx
 import onnx_ir as ir
-from onnx_ir.passes import common
+from onnx_ir.passes.common import LiftConstantsToInitializersPass
 
 from wcnn.card import INPUT_NAME, OUTPUT_NAME, STEM_OUTPUT, Scores
 from wcnn.errors import WcnnError, brief
-from wcnn_export.graph import Tape
+from wcnn_export.graph import Tape, to_clean_proto
 from wcnn_runtime.engines.onnx.signature import LUMA, Signature
 
 # The first with a scale for each channel, which INT8 needs.
@@ -29,7 +29,7 @@ def with_standard_interface(
         except (RuntimeError, onnx.version_converter.ConvertError) as error:
             raise WcnnError(f"export the model at opset 13 or later ({brief(error)})") from error
     # The quantiser knows weights only as initializers.
-    model = common.LiftConstantsToInitializersPass()(ir.from_proto(proto)).model
+    model = LiftConstantsToInitializersPass()(ir.from_proto(proto)).model
     model.ir_version = max(model.ir_version, 7)
     graph = model.graph
     values = ir.convenience.create_value_mapping(graph)
@@ -41,8 +41,7 @@ def with_standard_interface(
         _name_stem(graph)
 
     batch = signature.batch or "N"
-    shape = ir.Shape([batch, 3, *signature.size])
-    images = ir.Value(name=INPUT_NAME, shape=shape, type=ir.TensorType(_FLOAT))
+    images = ir.val(INPUT_NAME, _FLOAT, ir.Shape([batch, 3, *signature.size]))
     tape = Tape()
     adapted = _adapt_input(tape, images, old_input, signature)
     ir.convenience.replace_all_uses_with(old_input, adapted)
@@ -58,7 +57,7 @@ def with_standard_interface(
         for value in node.outputs:
             if value is not logits:
                 value.shape = value.type = None
-    return ir.to_proto(common.NameFixPass()(common.RemoveUnusedNodesPass()(model).model).model)
+    return to_clean_proto(model)
 
 
 def _adapt_input(tape: Tape, images: ir.Value, old: ir.Value, signature: Signature) -> ir.Value:

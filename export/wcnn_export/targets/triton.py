@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import product
 from pathlib import Path
 
@@ -92,7 +92,7 @@ class TritonModel:
         # A line break inside a name would shift every later label.
         self._labels = "".join(re.sub(r"[\r\n]", " ", label) + "\n" for label in card.classes)
         self._check("labels.txt", [self._labels])
-        self._check("config.pbtxt", list(self._replaceable_configs()))
+        self._check("config.pbtxt", self._replaceable_configs())
         versions = [int(p.name) for p in self._folder.glob("*") if re.fullmatch("[0-9]+", p.name)]
         version = str(max(versions, default=0) + 1)
         file = "model.onnx" if options.engine == "onnx" else "model.plan"
@@ -124,12 +124,11 @@ class TritonModel:
             yield config  # as the first release wrote it
             yield config + _parameters(with_export_info(self._card, unsure=None))
 
-    def _check(self, name: str, allowed: Collection[str]) -> None:
+    def _check(self, name: str, allowed: Iterable[str]) -> None:
         path = self._folder / name
         check_output(path, replaces=("text", "json"))
-        if path.exists() and _UNSURE_LINE.sub(b"", path.read_bytes()) not in map(
-            str.encode, allowed
-        ):
+        expected = [text.encode() for text in allowed]
+        if path.exists() and _UNSURE_LINE.sub(b"", path.read_bytes()) not in expected:
             raise WcnnError(
                 f"{path}: differs from what this model needs; "
                 f"remove {self._folder}, or give another repository or --out name"
@@ -138,9 +137,8 @@ class TritonModel:
     def write_config(self, artifact: Artifact) -> None:
         write_atomic(self._folder / "labels.txt", self._labels.encode())
         path = self._folder / "config.pbtxt"
-        config = self._config(artifact.fixed_batch, artifact.is_for_cpu) + _parameters(
-            artifact.card
-        )
+        config = self._config(artifact.fixed_batch, artifact.is_for_cpu)
+        config += _parameters(artifact.card)
         is_changed = path.exists() and path.read_bytes() != config.encode()
         write_atomic(path, config.encode())
         if is_changed:

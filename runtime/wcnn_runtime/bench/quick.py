@@ -1,16 +1,17 @@
 """A model's answers under perturbations of its near ties alone, which a search can afford."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from wcnn.card import Preprocessing
-from wcnn.data.transforms import centre_crop, decode_for, decode_for_each
+from wcnn.data.transforms import decode_for, decode_for_each, read_centre_crop
 from wcnn.progress import progress
 from wcnn.types import Doubles, Indices, Pixels
 from wcnn_runtime.bench.options import BenchOptions
@@ -21,7 +22,6 @@ from wcnn_runtime.metrics.rendering import Pose, ViewRenderer
 from wcnn_runtime.metrics.smooth import near_ties, smooth_rates, step_exceedances
 
 CAUSES = ("subpixel", "shake", "noise")
-_CALL_PIXELS = 2**19
 _MOVED_SHARE = 1 / 16  # of the side
 
 
@@ -58,8 +58,8 @@ class QuickEvaluation:
         self._seed = options.seed
         self._max_shift = options.max_shift or default_max_shift(min(baseline.crop_size))
         self._kinds = perturbations_for(options.perturb, self._max_shift, quick=options.quick)
-        keep: Callable[..., Callable[..., list[Pixels]]] = cache if keeps_views else lambda f: f
-        self.centre = keep(self._centre)
+        keep: Callable[..., Callable[..., Any]] = cache if keeps_views else lambda f: f
+        self.centre = keep(read_centre_crop)
         self.views = keep(self._views)
 
     def answers(self, classifier: Classifier, like: QuickAnswers | None = None) -> QuickAnswers:
@@ -67,7 +67,8 @@ class QuickEvaluation:
         inputs = classifier.preprocessing
         ranked = []
         found = []
-        for log_p in _run(classifier, (self.centre(k, inputs)[0] for k in range(len(self._files)))):
+        centres = (self.centre(file, inputs) for file in self._files)
+        for log_p in classifier.classify_in_batches(centres):
             ranked.append(np.argsort(-log_p, kind="stable")[:, :2])
             found.append(leads(log_p))
         top_two = np.concatenate(ranked)
@@ -77,7 +78,7 @@ class QuickEvaluation:
         rows = []
         with progress("Perturbing the near ties", len(near)) as advance:
             for index, pair in zip(near.tolist(), classes, strict=True):
-                log_p = np.concatenate(list(_run(classifier, self.views(index, inputs))))
+                log_p = np.vstack([*classifier.classify_in_batches(self.views(index, inputs))])
                 rows.append(log_p[:, pair[0]] - log_p[:, pair[-1]])
                 advance(1)
         view_leads = self._by_perturbation(np.array(rows))
@@ -99,11 +100,8 @@ class QuickEvaluation:
             renderer = ViewRenderer(decode_for(file, str(file), inputs), inputs, distance)
             return renderer.mirror_pad(renderer.frame(Pose(distance, distance)))
 
-        return np.concatenate([p.argmax(axis=1) for p in _run(classifier, map(moved, self._files))])
-
-    def _centre(self, index: int, inputs: Preprocessing) -> list[Pixels]:
-        file = self._files[index]
-        return [centre_crop(decode_for(file, str(file), inputs), inputs)]
+        batches = classifier.classify_in_batches(map(moved, self._files))
+        return np.concatenate([log_p.argmax(axis=1) for log_p in batches])
 
     def _views(self, index: int, inputs: Preprocessing) -> list[Pixels]:
         """Return each kind of unchanged view once, and then each perturbation's steps."""
@@ -124,11 +122,3 @@ class QuickEvaluation:
             kind.name: columns[:, [starts.index(kind.start_name), *islice(later, kind.steps)]]
             for kind in self._kinds
         }
-
-
-def _run(classifier: Classifier, views: Iterable[Pixels]) -> Iterable[Doubles]:
-    """Yield the log-probabilities of each batch of views."""
-    size = max(1, _CALL_PIXELS // math.prod(classifier.engine.info.fed_size))
-    remaining = iter(views)
-    while batch := list(islice(remaining, size)):
-        yield classifier.log_probabilities(classifier.engine.run(classifier.engine_input(batch)))

@@ -1,6 +1,5 @@
 """Flicker on video: how often each model's class changes, and what smoothing gains and costs."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +31,6 @@ _LEAST_BLOCKS = 5
 
 # A change is taken to be a cut if a thumbnail changes by so many levels on average.
 _CUT_LEVELS = 20
-_BATCH_PIXELS = 2**19
 
 
 class BlockCounts:
@@ -216,7 +214,7 @@ def _measure(name: str, path: Path, classifiers: Sequence[Classifier]) -> Clip:
     log.info(f"Playing {path}.")
     counters = [FlickerCounter() for _ in classifiers]
     preprocessings = {classifier.preprocessing for classifier in classifiers}
-    per_batch = max(1, _BATCH_PIXELS // max(math.prod(c.engine.info.fed_size) for c in classifiers))
+    per_batch = min(classifier.batch_size for classifier in classifiers)
 
     def prepared(name: str, source: ImageSource) -> tuple[Doubles, dict[Preprocessing, Pixels]]:
         images = decode_for_each(source, name, preprocessings)
@@ -235,8 +233,7 @@ def _measure(name: str, path: Path, classifiers: Sequence[Classifier]) -> Clip:
             cuts = changes.mean(axis=(1, 2, 3)) > _CUT_LEVELS
             for classifier, counter in zip(classifiers, counters, strict=True):
                 pixels = [crops[classifier.preprocessing] for _, crops in batch]
-                outputs = classifier.engine.run(classifier.engine_input(pixels))
-                for log_p, is_cut in zip(classifier.log_probabilities(outputs), cuts, strict=True):
+                for log_p, is_cut in zip(classifier.classify(pixels), cuts, strict=True):
                     counter.add(log_p, bool(is_cut))
             last_thumbnail = thumbnails[-1]
             count += len(batch)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
@@ -24,6 +25,7 @@ from wcnn_runtime.engines.protocol import Engine, EngineInfo, Images, as_fed, no
 from wcnn_runtime.inference.neighbours import OneAtATime, depends_on_batch
 
 _SMALLEST_PROBABILITY = 1e-30
+_BATCH_PIXELS = 2**19
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,20 @@ class Classifier:
     preprocessing: Preprocessing
     classes: tuple[str, ...]
     scores: Scores
+
+    def classify(self, views: Sequence[Pixels]) -> Doubles:
+        """Return views × classes log-probabilities, for H×W×3 views of the network's input size."""
+        return self.log_probabilities(self.engine.run(self.engine_input(views)))
+
+    def classify_in_batches(self, views: Iterable[Pixels]) -> Iterator[Doubles]:
+        remaining = iter(views)
+        while batch := list(islice(remaining, self.batch_size)):
+            yield self.classify(batch)
+
+    @property
+    def batch_size(self) -> int:
+        """Enough images for an efficient call, and few enough to stay in a CPU's cache."""
+        return max(1, _BATCH_PIXELS // math.prod(self.engine.info.fed_size))
 
     def engine_input(self, views: Sequence[Pixels]) -> Images:
         """Turn H×W×3 views of the network's input size into the batch that the engine takes."""

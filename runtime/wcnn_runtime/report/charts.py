@@ -1,15 +1,11 @@
 """The report's charts, as SVG. The page's key names the models."""
 
-import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
+from wcnn.io.pages import as_svg, chart_axes
 from wcnn_runtime.metrics.intervals import Estimate
 from wcnn_runtime.results import Extent, ModelResult, Quality, Results
 
@@ -51,25 +47,6 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": key_of(index)[0], "marker": _SHAPES[index % len(_SHAPES)][0]}
 
 
-def _axes(x_label: str, y_label: str) -> Axes:
-    axes = Figure(figsize=(3.9, 2.9), layout="constrained").subplots()
-    axes.set_xlabel(x_label, parse_math=False)  # it may come from a results file
-    axes.set_ylabel(y_label)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#e6e6e6")
-    axes.set_axisbelow(True)
-    return axes
-
-
-def _svg(axes: Axes) -> bytes:
-    figure = axes.get_figure(root=True)
-    assert figure is not None
-    drawn = io.BytesIO()
-    with rc_context({"svg.hashsalt": "wcnn"}):  # the same results give the same page
-        figure.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
-    return drawn.getvalue()
-
-
 def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
     return [
         [scale * abs(e.value - e.low) for e in estimates],
@@ -80,7 +57,7 @@ def _bars(estimates: Sequence[Estimate], scale: float = 1) -> list[list[float]]:
 def curve_chart(
     models: Sequence[dict[str, list[Estimate]]], name: str, extent: Extent, axis: str, scale: float
 ) -> bytes:
-    axes = _axes(f"{name} ({extent.unit})", axis)
+    axes = chart_axes(f"{name} ({extent.unit})", axis)
     for index, curves in enumerate(models):
         points = [(point.value, point.low, point.high) for point in curves.get(name, [])]
         values, lows, highs = scale * np.reshape(points, (-1, 3)).T
@@ -88,11 +65,11 @@ def curve_chart(
         axes.plot(amounts, values, markersize=3.5, **_style(index))
         axes.fill_between(amounts, lows, highs, color=key_of(index)[0], alpha=0.15, linewidth=0)
     axes.set_ylim(bottom=0)
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def trade_off_chart(qualities: Sequence[Quality]) -> bytes:
-    axes = _axes("flip rate (%)", "top-1 (%)")
+    axes = chart_axes("flip rate (%)", "top-1 (%)")
     for index, quality in enumerate(qualities):
         if quality.top1 is None:
             continue
@@ -104,7 +81,7 @@ def trade_off_chart(qualities: Sequence[Quality]) -> bytes:
             elinewidth=1,
             **_style(index),
         )
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def _positive_class(models: Sequence[ModelResult], quality: Quality) -> str:
@@ -115,7 +92,7 @@ def _positive_class(models: Sequence[ModelResult], quality: Quality) -> str:
 
 
 def recall_chart(qualities: Sequence[Quality], label: str) -> bytes:
-    axes = _axes("false alarms (%)", "recall (%)")
+    axes = chart_axes("false alarms (%)", "recall (%)")
     for index, quality in enumerate(qualities):
         positive = int(quality.classes[-1].name == label)
         recalls = 100 * np.array(quality.recall_curve)
@@ -125,12 +102,12 @@ def recall_chart(qualities: Sequence[Quality], label: str) -> bytes:
         point = 100 - 100 * passed.value, 100 * caught.value
         bars = _bars([caught], 100), _bars([passed], 100)[::-1]
         axes.errorbar(*point, *bars, elinewidth=1, zorder=3, **_style(index))
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def sure_chart(qualities: Sequence[Quality], figure: str, axis: str) -> bytes:
     """Draw one ``figure`` of ``SureAnswers`` against the share of unsure answers."""
-    axes = _axes("unsure (% of images)", axis)
+    axes = chart_axes("unsure (% of images)", axis)
     for index, quality in enumerate(qualities):
         known = [each for each in quality.sure_curve if getattr(each, figure)]
         shares = [100 - 100 * each.share.value for each in known]
@@ -139,11 +116,11 @@ def sure_chart(qualities: Sequence[Quality], figure: str, axis: str) -> bytes:
         if quality.sure and (own := getattr(quality.sure, figure)):
             point = 100 - 100 * quality.sure.share.value, 100 * own.value
             axes.errorbar(*point, _bars([own], 100), elinewidth=1, zorder=3, **_style(index))
-    return _svg(axes)
+    return as_svg(axes)
 
 
 def latency_chart(models: Sequence[ModelResult]) -> bytes:
-    axes = _axes("batch size", "median latency (ms)")
+    axes = chart_axes("batch size", "median latency (ms)")
     for index, model in enumerate(models):
         speeds = sorted(model.speeds, key=lambda speed: speed.batch)
         medians = [speed.median_ms for speed in speeds]
@@ -153,6 +130,6 @@ def latency_chart(models: Sequence[ModelResult]) -> bytes:
     ticks = sorted({speed.batch for model in models for speed in model.speeds})
     axes.set_xscale("log", base=2)
     axes.set_xticks(ticks, [str(tick) for tick in ticks])
-    axes.xaxis.set_minor_locator(NullLocator())
+    axes.minorticks_off()
     axes.set_ylim(bottom=0)
-    return _svg(axes)
+    return as_svg(axes)

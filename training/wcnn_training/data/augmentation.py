@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wcnn.card import Preprocessing
-from wcnn.data.transforms import centre_crop, decode_for
+from wcnn.data.transforms import decode_for, read_centre_crop
 from wcnn.types import Doubles, Indices, Pixels, Size
 
 _ATTEMPTS = 10
@@ -25,7 +25,7 @@ class Augmentation:
 
     def decode(self, path: Path, preprocessing: Preprocessing) -> Pixels:
         """Return the H×W×3 image that crops are cut from."""
-        return centre_crop(decode_for(path, str(path), preprocessing), preprocessing)
+        return read_centre_crop(path, preprocessing)
 
     def box_sizes(self, image_sizes: Indices, size: Size, uniforms: Doubles) -> Doubles:
         """Return N×2 heights and widths of boxes, for a network with the input ``size``."""

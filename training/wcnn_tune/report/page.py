@@ -1,18 +1,15 @@
 """The page of a search: before and after, every candidate, and how to rebuild the winner."""
 
-import base64
 import io
-from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 from PIL import Image, ImageOps
 
 import wcnn
 from wcnn.data.folders import canonical, walk_images
-from wcnn.io.writing import write_atomic
+from wcnn.io.pages import as_svg, chart_axes, write_page
 from wcnn_runtime import Engine, open_engine, predict
 from wcnn_tune.report.summary import Summary
 
@@ -27,20 +24,10 @@ class Strip(NamedTuple):
     answers: dict[str, list[str]]
 
 
-def write_page(summary: Summary, path: Path) -> None:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    source = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(
-        summary=summary,
-        shifts=_SHIFTS,
-        strip=_strip(summary),
-        chart=_chart(summary),
-        commands=summary.workshop.commands(summary.winner.candidate),
-    )
-    write_atomic(path, page.encode(errors="backslashreplace"))
+def write_report(summary: Summary, path: Path) -> None:
+    commands = summary.workshop.commands(summary.winner.candidate)
+    parts = {"strip": _strip(summary), "chart": _chart(summary), "commands": commands}
+    write_page(__package__, path, summary=summary, shifts=_SHIFTS, **parts)
 
 
 def _strip(summary: Summary) -> Strip:
@@ -91,10 +78,7 @@ def _jpeg(image: Image.Image) -> bytes:
 
 def _chart(summary: Summary) -> bytes:
     """Draw flips against time as SVG, with each candidate's number from the table."""
-    from matplotlib.figure import Figure  # it takes a second to import
-
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
+    axes = chart_axes("time ÷ the baseline's", "estimated flips (%)", inches=(6.4, 3.6))
     for number, trial in enumerate(summary.state.trials, 1):
         if (measured := trial.measured) is None:
             continue
@@ -109,9 +93,6 @@ def _chart(summary: Summary) -> bytes:
         label.set(bbox=disc, zorder=4 if is_winner else 3)
     slowest = max(each.time for each in summary.contenders)
     axes.axvline(summary.workshop.options.max_time, color="#999999", linestyle=":")
-    axes.set(xlabel="time ÷ the baseline's", ylabel="estimated flips (%)", xlim=(0, 1.2 * slowest))
+    axes.set_xlim(0, 1.2 * slowest)
     axes.set_ylim(bottom=0)
-    axes.spines[["top", "right"]].set_visible(False)
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
-    return drawn.getvalue()
+    return as_svg(axes)

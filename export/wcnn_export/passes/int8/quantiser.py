@@ -8,11 +8,11 @@ import numpy as np
 import onnx
 import onnx_ir as ir
 from numpy.typing import NDArray
-from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
 from wcnn.errors import WcnnError
 from wcnn.progress import log, progress
 from wcnn.types import Floats
+from wcnn_export.graph import to_clean_proto
 from wcnn_export.passes.calibration import Calibration
 from wcnn_export.passes.int8.equalisation import Group, commutes, find_groups
 from wcnn_export.passes.int8.layers import Layer, collect_statistics, find_layers, name_of
@@ -136,7 +136,7 @@ class Quantiser:
                     node, layer, weight, None if layer.bias is None else layer.bias * gains
                 )
         model.graph.sort()
-        return ir.to_proto(NameFixPass()(RemoveUnusedNodesPass()(model).model).model)
+        return to_clean_proto(model)
 
     def _equalise(self, writer: "_Writer", value: ir.Value, group: Group) -> ir.Value:
         """Return the scaled tensor. A neighbour that cannot absorb the scale gets a Mul."""

@@ -9,13 +9,11 @@ from onnx import ModelProto
 
 from wcnn.errors import warn
 from wcnn.progress import log, progress
-from wcnn.types import Doubles, Pixels
-from wcnn_export.passes.calibration import Calibration
+from wcnn.types import Doubles
+from wcnn_export.passes.calibration import Calibration, open_classifier
 from wcnn_export.passes.int8.quantiser import Quantiser
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.quick import CAUSES, QuickAnswers, QuickEvaluation
-from wcnn_runtime.engines.onnx.engine import OnnxEngine
-from wcnn_runtime.inference.classifier import CardOptions, make_classifier
 from wcnn_runtime.metrics.intervals import format_interval, proportion
 from wcnn_runtime.metrics.smooth import exceedances, smooth_rates
 
@@ -58,22 +56,18 @@ class HeldOut:
         self._evaluation = QuickEvaluation(images.held_out, inputs, options, keeps_views=True)
         self._exact = self._answers(proto, None)
         near = self._exact.near[:_PROBE_IMAGES].tolist()
-        self._probes: list[Pixels] = [
-            v for k in near for v in self._evaluation.views(k, inputs)[:2]
-        ]
+        self._probes = [view for k in near for view in self._evaluation.views(k, inputs)[:2]]
         log_p = self._run_probes(proto)
         self._likeliest = np.argsort(-log_p)[:, :_PROBE_CLASSES]
         self._probe_logits = self._centred(log_p)
 
     def _answers(self, proto: ModelProto, like: QuickAnswers | None) -> QuickAnswers:
-        with OnnxEngine.of_graph(proto) as engine:
-            return self._evaluation.answers(make_classifier(engine, CardOptions()), like)
+        with open_classifier(proto) as classifier:
+            return self._evaluation.answers(classifier, like)
 
     def _run_probes(self, proto: ModelProto) -> Doubles:
-        with OnnxEngine.of_graph(proto) as engine:
-            classifier = make_classifier(engine, CardOptions())
-            outputs = classifier.engine.run(classifier.engine_input(self._probes))
-            return classifier.log_probabilities(outputs)
+        with open_classifier(proto) as classifier:
+            return classifier.classify(self._probes)
 
     def _centred(self, log_p: Doubles) -> Doubles:
         kept = np.take_along_axis(log_p, self._likeliest, axis=1)
@@ -81,9 +75,8 @@ class HeldOut:
 
     def noise_of(self, quantised: ModelProto) -> float:
         """Return the mean square change of the likeliest logits, on a few near ties."""
-        return float(
-            np.square(self._centred(self._run_probes(quantised)) - self._probe_logits).mean()
-        )
+        changes = self._centred(self._run_probes(quantised)) - self._probe_logits
+        return float(np.square(changes).mean())
 
     def error_of(self, quantised: ModelProto) -> QuantisationError:
         exact = self._exact
