@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 import wcnn
-from experiment import print_table, timer, with_interval
+from common import print_table, timer, with_interval
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
 from wcnn.data.datasets import link_images, read_labelled_images

@@ -15,7 +15,7 @@ import onnx
 from onnxruntime.quantization import QuantType, quantize_static
 
 import wcnn
-from experiment import benchmark_cached, print_table, with_interval
+from common import benchmark_cached, print_table, with_interval
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
 from wcnn.data.datasets import link_images, read_labelled_images

@@ -1,6 +1,6 @@
 """The paper's experiments. Repeat a command to resume it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, get_args
 
@@ -8,16 +8,19 @@ import click
 from msgspec.structs import replace
 
 import wcnn
-from experiment import DEFAULT_BLUR_SIZE, is_stale, print_summary, run_experiment
+from common import FP32, benchmark_cached, export_cached, is_stale, run_bench
+from paper_summary import print_summary
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH, parse_counts
-from wcnn.spec import MAX_BLUR_SIZE
-from wcnn_runtime import BenchOptions, load_results
-from wcnn_training import TrainOptions
+from wcnn.spec import MAX_BLUR_SIZE, parse_name
+from wcnn_runtime import BenchOptions, load_results, write_report
+from wcnn_training import TrainOptions, train
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.options import TrainingPrecision
 from wcnn_training.recipes import RECIPES
+from wcnn_training.run.state import TrainingFolder
 
+DEFAULT_BLUR_SIZE = 3
 CIFAR10_MODELS = "resnet18,resnet18-wcnn,resnet18-cwcnn,resnet18-blur,resnet18-blur-cwcnn"
 BLUR_SIZES = ",".join(map(str, range(1, MAX_BLUR_SIZE + 1)))
 POSITIVE = click.IntRange(1)
@@ -83,22 +86,44 @@ def summary(results: tuple[Path, ...]) -> None:
 
 
 def _run(name: str, models: list[tuple[str, int]], flags: dict[str, Any]) -> None:
-    """Run the experiment on ``models``, which are names with blur sizes."""
+    """Train and measure ``models``, which are names with blur sizes, with each seed."""
+    for model, blur_size in models:  # refuse a misspelt name now, not after hours
+        parse_name(model, blur_size=blur_size)
     # Always explicit, so that resuming a run of another length is refused.
     flags["epochs"] = flags["epochs"] or RECIPES[flags["recipe"]].epochs
-    labelled = {}
-    for model, blur_size in models:
-        label = model if blur_size == DEFAULT_BLUR_SIZE else f"{model}-size{blur_size}"
-        options = flags | {"model": model, "blur_size": blur_size}
-        labelled[label] = TrainOptions.from_mapping(options)
-    # No thumbnails: these results are meant to be published, and the images may not be.
     is_normalised = not flags["unnormalised"]
+    name = name if is_normalised else f"{name}-unnormalised"
+    # No thumbnails: these results are meant to be published, and the images may not be.
     bench = BenchOptions.from_mapping(flags | {"ten_crop": is_normalised, "examples": 0})
-    seeds = range(flags["first_seed"], flags["seeds"])
-    if is_normalised:
-        run_experiment(name, labelled, bench, seeds)
-    else:
-        run_experiment(f"{name}-unnormalised", labelled, bench, seeds, _unnormalised)
+    runs = []
+    for seed in range(flags["first_seed"], flags["seeds"]):
+        trained = dict(_train(*model, seed, flags) for model in models)
+        _check_schedules(trained.values(), flags["out"])
+        files = []
+        for label, checkpoint in trained.items():
+            source = checkpoint if is_normalised else _unnormalised(checkpoint)
+            files.append(export_cached(source, source.with_name(f"{label}.onnx"), FP32))
+        saved = flags["out"] / f"{name}-seed{seed}.json"
+        runs.append(benchmark_cached(files, bench, saved))
+        run_bench(saved, "--details")
+    write_report(runs, flags["out"] / f"{name}.html")
+    print_summary(runs)
+
+
+def _train(model: str, blur_size: int, seed: int, flags: dict[str, Any]) -> tuple[str, Path]:
+    """Train or resume a model, and return its label and checkpoint."""
+    label = model if blur_size == DEFAULT_BLUR_SIZE else f"{model}-size{blur_size}"
+    run = flags["out"] / f"{label}-seed{seed}"
+    own = {"model": model, "blur_size": blur_size, "seed": seed, "out": run}
+    resume = TrainingFolder(run).last.exists()
+    return label, train(TrainOptions.from_mapping(flags | own | {"resume": resume}))
+
+
+def _check_schedules(checkpoints: Iterable[Path], out: Path) -> None:
+    """Refuse unequal learning rates: a resumed run keeps a flag that the command has dropped."""
+    states = (TrainingFolder(path.parent).read_last()[1] for path in checkpoints)
+    if len({tuple(epoch.lr for epoch in state.history) for state in states}) > 1:
+        raise wcnn.WcnnError(f"{out}: holds runs on unequal schedules; use another")
 
 
 def _unnormalised(checkpoint: Path) -> Path:

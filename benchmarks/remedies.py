@@ -10,7 +10,7 @@ import click
 from PIL import Image
 
 import wcnn
-from experiment import (
+from common import (
     FP32,
     benchmark_cached,
     export_cached,

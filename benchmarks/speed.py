@@ -21,7 +21,7 @@ import torchvision
 from timm.data import create_dataset, create_loader
 
 import wcnn
-from experiment import FP32, print_table, timer, with_interval
+from common import FP32, print_table, timer, with_interval
 from wcnn.card import INPUT_NAME, STEM_OUTPUT
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH

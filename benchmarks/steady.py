@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from experiment import FP32, export_cached, mean_and_deviation, print_table
+from common import FP32, export_cached, mean_and_deviation, print_table
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH, parse_counts
 from wcnn.data.datasets import link_images, read_labelled_images, train_split
