@@ -12,6 +12,7 @@ from common import FP32, benchmark_cached, export_cached, is_stale, run_bench
 from paper_summary import print_summary
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH, parse_counts
+from wcnn.nn.checkpoint import write_checkpoint
 from wcnn.spec import MAX_BLUR_SIZE, parse_name
 from wcnn_runtime import BenchOptions, load_results, write_report
 from wcnn_training import TrainOptions, train
@@ -132,7 +133,8 @@ def _unnormalised(checkpoint: Path) -> Path:
     if is_stale(copy, checkpoint):
         model = wcnn.load(checkpoint)
         raw = replace(model.card.preprocessing, mean=(0.0,) * 3, std=(1.0,) * 3)
-        wcnn.save(model, copy, preprocessing=raw)
+        # Not wcnn.save, which would drop the seed that the summary pairs runs by.
+        write_checkpoint(copy, replace(model.card, preprocessing=raw), model.state_dict())
     return copy
 
 
