@@ -40,7 +40,7 @@ MODELS: dict[str, dict[str, Any]] = {
 @click.command(cls=Command, help=__doc__)
 @click.option("--data", type=PATH, required=True, help="A root with train/ and test/.")
 @click.option("--whole-frames", is_flag=True, help="Train without crops, and add no lock.")
-@click.option("--backbone", default=STOCK, help="The stock network.")
+@click.option("--backbone", default=STOCK, help="The stock network. timm's have no preblur.")
 @click.option("--labelled", type=click.IntRange(4), help="Keep the labels of so many images.")
 @click.option("--models", default="control,preblur,preblur-cwcnn", help="Which of MODELS to run.")
 @click.option("--seeds", type=parse_counts, default="0,1,2", metavar="N,...", help="Seeds to run.")

@@ -74,9 +74,7 @@ RESNET = Family(
     downsamplings=(*_BLURS, "adaptive", "shortcutblur", "preblur"),
 )
 # Every backbone that the table does not name.
-TIMM = Family(
-    builder="wcnn.nn.timm_network:TimmNetwork", stem=RESNET_STEM, downsamplings=("plain", "preblur")
-)
+TIMM = Family(builder="wcnn.nn.timm_network:TimmNetwork", stem=RESNET_STEM)
 
 FAMILIES = {"alexnet": ALEXNET, "resnet18": RESNET, "resnet34": RESNET, "resnet50": RESNET}
 
@@ -178,11 +176,11 @@ def _timm_parts(name: str) -> tuple[str, Downsampling, StemKind]:
     backbone, *rest = name.split("-")
     known = timm.list_models()
     if backbone in known and backbone not in FAMILIES:
-        for downsampling, stem in product(TIMM.downsamplings, get_args(StemKind)):
-            if name == _name(backbone, downsampling, stem):
-                return backbone, downsampling, stem
+        for stem in get_args(StemKind):
+            if name == _name(backbone, "plain", stem):
+                return backbone, "plain", stem
         if rest[0] in get_args(Downsampling):
-            raise WcnnError(f"{name}: only AlexNet and ResNet-18, 34 and 50 have that blur")
+            raise WcnnError(f"{name}: only the networks in --list-models have that blur")
     near = difflib.get_close_matches(name[:80].lower(), [*_MODELS, *known], n=4, cutoff=0.5)
     hint = f"Did you mean {', '.join(dict.fromkeys(near))}? " if near else ""
     raise WcnnError(

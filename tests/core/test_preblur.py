@@ -10,6 +10,7 @@ from torch import nn
 import wcnn
 from tests.support import SAMPLES, scrambled
 from wcnn.card import CARD
+from wcnn.nn.models import build_model
 from wcnn.nn.preblur import Binomial, add_preblur
 from wcnn.nn.transfer import dead_leaves
 from wcnn_export import ExportOptions, export_model
@@ -23,7 +24,6 @@ from wcnn_runtime.engines.graph import count_graph
         ("resnet50", "resnet50-preblur", 7),
         ("resnet18-cwcnn", "resnet18-preblur-cwcnn", 7),
         ("resnet18-wcnn", "resnet18-preblur-wcnn", 8),
-        ("mobilenetv3_small_100", "mobilenetv3_small_100-preblur", 4),
     ],
 )
 def test_stock_weights_load_unchanged(stock, name, blurs):
@@ -41,7 +41,7 @@ def test_blurring_first_equals_blur_pooling_inside_the_borders(kernel):
     dense = copy.deepcopy(conv)
     dense.stride = 1, 1
     network = nn.Sequential(conv)
-    assert add_preblur(network) == 1
+    add_preblur(network)
     maps = torch.randn(2, 4, 12, 12)
     inside = ..., slice(1, -1), slice(1, -1)
     torch.testing.assert_close(network(maps)[inside], Binomial(2)(dense(maps))[inside])
@@ -60,9 +60,9 @@ def test_features_move_less_under_a_shift():
     assert movement(ours) < 0.7 * movement(theirs)
 
 
-def test_a_network_without_strides_is_refused():
-    with pytest.raises(wcnn.WcnnError, match="no layer of stride 2"):
-        wcnn.create_model("test_vit-preblur")
+def test_timms_networks_are_not_offered_with_it():
+    with pytest.raises(wcnn.WcnnError, match="have that blur"):
+        wcnn.create_model("mobilenetv3_small_100-preblur")
 
 
 def test_it_exports_quantises_and_builds(colours, tmp_path, rtx):
@@ -82,3 +82,4 @@ def test_card_v3():
     card = CARD.decode((SAMPLES / "v3/card.json").read_text(), "card.json")
     assert (card.format_version, card.spec.name) == (3, "test_resnet-preblur")
     assert (card.training.recipe, card.training.unlabelled) == ("steady", 6)
+    assert any(isinstance(layer, Binomial) for layer in build_model(card.spec).modules())

@@ -33,7 +33,7 @@ def frames(tmp_path_factory):
 
 
 def flags(data, out, teacher, *more):
-    fixed = ["--model", "test_resnet-preblur", "--recipe", "steady", "--batch-size", 8]
+    fixed = ["--model", "test_resnet", "--recipe", "steady", "--batch-size", 8]
     return [*fixed, "--epochs", 2, "--data", data, "--out", out, "--teacher", teacher, *more]
 
 

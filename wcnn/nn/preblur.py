@@ -26,8 +26,8 @@ class Binomial(nn.Module):
         return F.conv2d(features, kernel, stride=self.stride, padding=1, groups=channels)
 
 
-def add_preblur(network: nn.Module) -> int:
-    """Blur at each stride of 2 but the image's own, and count those. Weights keep their names."""
+def add_preblur(network: nn.Module) -> None:
+    """Blur at each stride of 2 but the image's own. Weights keep their names."""
     strided = [
         (name, layer)
         for name, layer in network.named_modules()
@@ -44,7 +44,6 @@ def add_preblur(network: nn.Module) -> int:
         layer.preblur = Binomial(stride=2 if is_pointwise else 1)
         layer.stride = (1, 1) if is_pointwise else (2, 2)
         layer.register_forward_pre_hook(_blur_input)
-    return len(strided)
 
 
 def _blur_input(layer: nn.Module, inputs: tuple[Tensor]) -> Tensor:

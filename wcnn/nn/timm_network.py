@@ -54,8 +54,8 @@ class TimmNetwork(Network):
                 layers = stock_stem(self.net, self._usual_size)
             put_stem(self.net, layers, twin_stem_like(layers, spec))
             self._stem_layers = list(layers)[:1]
-        if spec.downsampling == "preblur" and not add_preblur(self.net):
-            raise WcnnError(f"{spec.name}: {spec.backbone} has no layer of stride 2 to blur")
+        if spec.downsampling == "preblur":  # no name asks for it, but a stored card may
+            add_preblur(self.net)
 
     @staticmethod
     def has_one_size(backbone: str) -> bool:
