@@ -168,7 +168,7 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
 
 
 def test_memory_does_not_grow_with_a_clip(tmp_path, monkeypatch):
-    monkeypatch.setattr("wcnn_runtime.bench.video._BATCH_PIXELS", 2**12)
+    monkeypatch.setattr("wcnn_runtime.inference.classifier._BATCH_PIXELS", 2**12)
     model, peaks = colour_model(tmp_path / "m.onnx"), []
     for repeats in (5, 5, 30):
         clip = write_clip(tmp_path / "a.mp4", SCRIPT * repeats)
