@@ -7,7 +7,13 @@ import wcnn
 from tests.toy_models import colour_model, constant_model, jumpy_model
 from wcnn.data.datasets import link_images, read_labelled_images
 from wcnn_runtime import BenchOptions, benchmark, estimate_quality
-from wcnn_runtime.metrics.smooth import exceedances, near_ties, smooth_rates, step_exceedances
+from wcnn_runtime.metrics.smooth import (
+    exceedances,
+    near_ties,
+    smooth_rates,
+    step_exceedances,
+    within_reach,
+)
 from wcnn_runtime.metrics.views import flip_rates
 
 
@@ -69,3 +75,16 @@ def test_it_refuses_what_it_would_ignore(colours, tmp_path):
     ):
         with pytest.raises(wcnn.WcnnError, match=saying):
             estimate_quality(colour_model(tmp_path / "a.onnx"), BenchOptions(**options))
+
+
+def test_the_estimate_widens_beyond_a_fifth_where_changes_reach_further():
+    random = np.random.default_rng(0)
+    leads = random.uniform(0, 2, 1000)
+    assert len(within_reach(leads, 0.01 * random.normal(size=(200, 8)))) == 200
+    changes = random.normal(size=(1000, 8))
+    counted = (changes > leads[:, None]).mean()
+    near = within_reach(leads, changes[near_ties(leads)])
+    assert near[:200].tolist() == near_ties(leads).tolist()
+    estimate = smooth_rates(exceedances(changes[near], leads[near]), near, len(leads))[0]
+    assert counted > 0.15  # which a fifth of the images could not show
+    assert estimate == pytest.approx(counted, rel=0.1)

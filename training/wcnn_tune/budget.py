@@ -11,8 +11,9 @@ TRAINING_SHARE = 0.7
 PROOF_SHARE = 0.15
 ESTIMATE_SHARE = 0.04  # for each candidate
 
-# The views that the default perturbations show a model of each image, on average.
-ESTIMATE_VIEWS = 4.2
+# The views that the default perturbations show a model of each image.
+_NEAR_TIE_VIEWS = 16
+ESTIMATE_VIEWS = 1 + _NEAR_TIE_VIEWS / 5
 PROOF_VIEWS = 20
 
 # The images that a recipe shows by default.
@@ -40,7 +41,7 @@ class Clock:
 
 
 def estimate_seconds(plan: Plan) -> float:
-    return ESTIMATE_VIEWS * plan.images["choose"] * plan.view_seconds
+    return (1 + _NEAR_TIE_VIEWS * plan.near_share) * plan.images["choose"] * plan.view_seconds
 
 
 def proof_seconds(plan: Plan) -> float:

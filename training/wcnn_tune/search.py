@@ -229,6 +229,7 @@ class _Search:
             start = time.monotonic()
             quality = estimate_quality(file, options, baseline=baseline)
         if baseline is None:
+            self._plan.near_share = quality.near_share
             expected = budget.estimate_seconds(self._plan)
             self._plan.view_seconds *= (time.monotonic() - start) / expected
         flips = quality.flip_rate.value

@@ -36,6 +36,8 @@ class Plan(msgspec.Struct, kw_only=True):
     training: TrainingPlan | None
     recall: tuple[str, float] | None
     """The class and the share of ``--recall``."""
+    near_share: float = 0.2
+    """Of the images, which an estimate perturbs. The baseline's estimate corrects it."""
 
 
 class Candidate(msgspec.Struct, frozen=True, kw_only=True):

@@ -35,6 +35,7 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
 
     ``flip_rate`` is the mean of ``perturbations``, and ``top1`` needs labels. Beside a baseline,
     ``agreement`` is the share of equal answers, and ``losses`` names what is clearly worse.
+    ``near_share`` is the share of the images that was perturbed.
 
     Example:
         >>> quality = estimate_quality("twin.onnx", BenchOptions(data="data", perturb="noise"))
@@ -48,6 +49,7 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
     agreement: Estimate | None
     losses: list[str]
     preprocessing: Preprocessing
+    near_share: float = 0.2
     _sample: _Sample
 
     def chance_steadier(self, other: "QuickQuality") -> float:
@@ -60,8 +62,8 @@ def estimate_quality(
 ) -> QuickQuality:
     """Measure a model's accuracy, and estimate its flips, several times sooner than a benchmark.
 
-    Only the fifth of the images that is nearest to a tie is perturbed, and nothing is timed. Use it
-    to choose among models, and ``benchmark`` for figures to report. It takes up to 5,000 images.
+    Only the images near a tie are perturbed, at least a fifth, and nothing is timed. Use it to
+    choose among models, and ``benchmark`` for figures to report. It takes up to 5,000 images.
 
     Args:
         baseline: Another model's result, from the same options and without a baseline of its own.
@@ -95,7 +97,7 @@ def estimate_quality(
         count_seen(images, [classifier])
         inputs = (baseline or classifier).preprocessing
         evaluation = QuickEvaluation(images.paths(), inputs, options)
-        found = evaluation.answers(classifier)
+        found = evaluation.answers(classifier, widen=True)
         best = found.top_two[:, 0]
         answers = np.array(classifier.classes)[best]
         if has_labels:
@@ -113,6 +115,7 @@ def estimate_quality(
         agreement=_share(answers == baseline._sample.answers) if baseline else None,
         losses=_losses(sample, baseline._sample, labels) if baseline else [],
         preprocessing=classifier.preprocessing,
+        near_share=len(found.near) / count,
         _sample=sample,
     )
 

@@ -19,7 +19,7 @@ from wcnn_runtime.inference.classifier import Classifier, leads
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
 from wcnn_runtime.metrics.rendering import Pose, ViewRenderer
-from wcnn_runtime.metrics.smooth import near_ties, smooth_rates, step_exceedances
+from wcnn_runtime.metrics.smooth import near_ties, smooth_rates, step_exceedances, within_reach
 
 CAUSES = ("subpixel", "shake", "noise")
 _MOVED_SHARE = 1 / 16  # of the side
@@ -62,8 +62,13 @@ class QuickEvaluation:
         self.centre = keep(read_centre_crop)
         self.views = keep(self._views)
 
-    def answers(self, classifier: Classifier, like: QuickAnswers | None = None) -> QuickAnswers:
-        """Run a model. With ``like``, follow that one's near ties, their classes and leads."""
+    def answers(
+        self, classifier: Classifier, like: QuickAnswers | None = None, *, widen: bool = False
+    ) -> QuickAnswers:
+        """Run a model. With ``like``, follow that one's near ties, their classes and leads.
+
+        With ``widen``, go on beyond the nearest fifth, as far as its changes reach.
+        """
         inputs = classifier.preprocessing
         ranked = []
         found = []
@@ -74,13 +79,10 @@ class QuickEvaluation:
         top_two = np.concatenate(ranked)
         own_leads = np.concatenate(found)
         near = like.near if like else near_ties(own_leads)
-        classes = (like.top_two if like else top_two)[near]
-        rows = []
-        with progress("Perturbing the near ties", len(near)) as advance:
-            for index, pair in zip(near.tolist(), classes, strict=True):
-                log_p = np.vstack([*classifier.classify_in_batches(self.views(index, inputs))])
-                rows.append(log_p[:, pair[0]] - log_p[:, pair[-1]])
-                advance(1)
+        rows = self._view_leads(classifier, near, like.top_two if like else top_two)
+        if widen:
+            near = within_reach(own_leads, np.array([row[1:] - row[0] for row in rows]))
+            rows += self._view_leads(classifier, near[len(rows) :], top_two)
         view_leads = self._by_perturbation(np.array(rows))
         near_leads = (like.leads if like else own_leads)[near]
         families: dict[str, list[Doubles]] = {}
@@ -90,6 +92,17 @@ class QuickEvaluation:
             families.setdefault(kind.family, []).append(rates)
         means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
         return QuickAnswers(top_two, own_leads, near, view_leads, means)
+
+    def _view_leads(self, classifier: Classifier, near: Indices, top_two: Indices) -> list[Doubles]:
+        """Return the lead of each of these images' best class over its second, in each view."""
+        rows = []
+        with progress("Perturbing the near ties", len(near)) as advance:
+            for index in near.tolist():
+                views = self.views(index, classifier.preprocessing)
+                log_p = np.vstack([*classifier.classify_in_batches(views)])
+                rows.append(log_p[:, top_two[index, 0]] - log_p[:, top_two[index, -1]])
+                advance(1)
+        return rows
 
     def moved_answers(self, classifier: Classifier) -> Indices:
         """Return a model's answers once each picture has moved by a sixteenth of its side."""

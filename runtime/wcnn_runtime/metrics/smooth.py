@@ -1,7 +1,7 @@
 """A smooth estimate of the flip rate, from far more pairs than there are flips to count.
 
 An answer flips when its lead changes by more than the lead itself, in the wrong direction. Take
-the fifth of the images with the smallest leads, and pair each one's changes with every one's lead.
+the images with the smallest leads, and pair each one's changes with every one's lead.
 That assumes that a change does not depend on the lead, so use it to choose, and report counts.
 """
 
@@ -13,11 +13,21 @@ from wcnn.types import Doubles, Indices
 from wcnn_runtime.metrics.intervals import REPLICATES
 
 _NEAR_SHARE = 0.2
+_REACH = 0.95  # a quantile of the changes
 
 
 def near_ties(leads: Doubles) -> Indices:
     """Return the positions of the fifth of the images with the smallest leads."""
     return np.argsort(leads, kind="stable")[: math.ceil(_NEAR_SHARE * len(leads))]
+
+
+def within_reach(leads: Doubles, changes: Doubles) -> Indices:
+    """Return ``near_ties``, and then the other images whose lead such changes could overturn.
+
+    A fifth of the images can show at most 10% flips, which makes unsteady models look alike.
+    """
+    count = np.count_nonzero(leads < np.quantile(np.abs(changes), _REACH))
+    return np.argsort(leads, kind="stable")[: max(int(count), len(near_ties(leads)))]
 
 
 def exceedances(changes: Doubles, leads: Doubles) -> Doubles:
