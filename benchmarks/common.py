@@ -12,7 +12,7 @@ from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions, Results, benchmark, load_results, save_results
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.engines.protocol import Timing
-from wcnn_runtime.metrics.intervals import Estimate
+from wcnn_runtime.metrics.intervals import Estimate, format_interval
 
 # A fixed form, since "auto" depends on the machine's timings.
 FP32 = ExportOptions(form="separable")
@@ -64,10 +64,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def with_interval(estimate: Estimate | None, form: str = ".3f", scale: float = 1) -> str:
     """Return ``value [low, high]``, or nothing for a missing estimate."""
-    if estimate is None:
-        return ""
-    value, low, high = (scale * each for each in (estimate.value, estimate.low, estimate.high))
-    return f"{value:{form}} [{low:{form}}, {high:{form}}]"
+    return format_interval(estimate, form, scale, " ") or ""
 
 
 def timer(work: Callable[[], object]) -> Callable[[], Timing]:

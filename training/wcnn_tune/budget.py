@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field
 
 from wcnn.types import Size
-from wcnn_tune.state import Plan, TrainingPlan
+from wcnn_tune.state import USUAL_NEAR_SHARE, Plan, TrainingPlan
 
 TRAINING_SHARE = 0.7
 PROOF_SHARE = 0.15
@@ -13,7 +13,6 @@ ESTIMATE_SHARE = 0.04  # for each candidate
 
 # The views that the default perturbations show a model of each image.
 _NEAR_TIE_VIEWS = 16
-ESTIMATE_VIEWS = 1 + _NEAR_TIE_VIEWS / 5
 PROOF_VIEWS = 20
 
 # The images that a recipe shows by default.
@@ -40,8 +39,13 @@ class Clock:
         return share * 60 * self.minutes - self.used()
 
 
+def estimate_views(near_share: float = USUAL_NEAR_SHARE) -> float:
+    """Return the views that an estimate shows a model, on average over the images."""
+    return 1 + _NEAR_TIE_VIEWS * near_share
+
+
 def estimate_seconds(plan: Plan) -> float:
-    return (1 + _NEAR_TIE_VIEWS * plan.near_share) * plan.images["choose"] * plan.view_seconds
+    return estimate_views(plan.near_share) * plan.images["choose"] * plan.view_seconds
 
 
 def proof_seconds(plan: Plan) -> float:

@@ -62,7 +62,8 @@ def make_plan(
         return max(_LEAST_IN_PART, int(share * 60 * options.minutes / views / view_seconds))
 
     most = {"train": training.images} if training else {}
-    most["choose"] = min(affordable(budget.ESTIMATE_SHARE, budget.ESTIMATE_VIEWS), _MOST_TO_CHOOSE)
+    to_choose = affordable(budget.ESTIMATE_SHARE, budget.estimate_views())
+    most["choose"] = min(to_choose, _MOST_TO_CHOOSE)
     most["prove"] = affordable(budget.PROOF_SHARE, 2 * budget.PROOF_VIEWS)
     parts = split_pool(pool, options, most, probe.card.seen)
     checks.check_parts(options, parts, source, recall)

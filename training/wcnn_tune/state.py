@@ -10,6 +10,7 @@ from wcnn_runtime import QuickQuality
 from wcnn_tune.options import Flags
 
 NO_TIME = "not tried, for lack of time"
+USUAL_NEAR_SHARE = 0.2
 
 
 class TrainingPlan(msgspec.Struct, kw_only=True):
@@ -36,7 +37,7 @@ class Plan(msgspec.Struct, kw_only=True):
     training: TrainingPlan | None
     recall: tuple[str, float] | None
     """The class and the share of ``--recall``."""
-    near_share: float = 0.2
+    near_share: float = USUAL_NEAR_SHARE
     """Of the images, which an estimate perturbs. The baseline's estimate corrects it."""
 
 

@@ -3,10 +3,13 @@
 import base64
 import io
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING
 
 from wcnn.io.writing import write_atomic
 from wcnn.types import StrPath
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def write_page(package: str, path: StrPath, **context: object) -> None:
@@ -22,7 +25,7 @@ def write_page(package: str, path: StrPath, **context: object) -> None:
     write_atomic(path, page.encode(errors="backslashreplace"))
 
 
-def chart_axes(x_label: str, y_label: str, inches: tuple[float, float] = (3.9, 2.9)) -> Any:
+def chart_axes(x_label: str, y_label: str, inches: tuple[float, float] = (3.9, 2.9)) -> "Axes":
     from matplotlib.figure import Figure
 
     axes = Figure(figsize=inches, layout="constrained").subplots()
@@ -34,9 +37,11 @@ def chart_axes(x_label: str, y_label: str, inches: tuple[float, float] = (3.9, 2
     return axes
 
 
-def as_svg(axes: Any) -> bytes:
+def as_svg(axes: "Axes") -> bytes:
     from matplotlib import rc_context
+    from matplotlib.figure import Figure
 
+    assert isinstance(axes.figure, Figure)
     drawn = io.BytesIO()
     with rc_context({"svg.hashsalt": "wcnn"}):  # the same results give the same page
         axes.figure.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})

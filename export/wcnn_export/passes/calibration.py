@@ -14,7 +14,7 @@ from wcnn.card import Preprocessing, SeenImages
 from wcnn.data.datasets import read_unlabelled
 from wcnn.data.seen import digests_of, file_digest
 from wcnn.data.transforms import normalise_batch, read_centre_crop
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError, counted, warn
 from wcnn.progress import log, progress
 from wcnn.types import Doubles, Floats, StrPath
 from wcnn_export.graph import card_of
@@ -105,7 +105,7 @@ def report_changes(
         f"{format_interval(share, '.1f', 100, '% ')}"
     )
     for (old, new), times in changes.most_common(1):
-        text += f"; most often {old!r} to {new!r}, {times} times"
+        text += f"; most often {old!r} to {new!r}, {counted(times, 'time')}"
     if share.low > _NOTICEABLE:
         warn(f"Warning: {text}. Compare both files on labelled images: wcnn-bench --no-worse.")
     else:

@@ -40,7 +40,10 @@ def exceedances(changes: Doubles, leads: Doubles) -> Doubles:
 def step_exceedances(steps: Doubles, leads: Doubles, gap: int = 1) -> Doubles:
     """Return ``exceedances`` for M × steps leads, averaged over distances as ``flip_rates`` is."""
     gaps = range(gap, steps.shape[1], gap)
-    return np.mean([exceedances(steps[:, g:] - steps[:, :-g], leads) for g in gaps], axis=0)
+    total = np.zeros((len(steps), len(leads)))
+    for distance in gaps:
+        total += exceedances(steps[:, distance:] - steps[:, :-distance], leads)
+    return total / len(gaps)
 
 
 def smooth_rates(exceeded: Doubles, near: Indices, images: int, seed: int = 0) -> Doubles:
