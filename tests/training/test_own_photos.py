@@ -259,7 +259,14 @@ def test_balance_picks_the_best_epoch_by_mean_recall(tmp_path, monkeypatch, bala
 
 @pytest.mark.parametrize(
     ("scores", "images", "best"),
-    [([0.7, 0.85, 0.8], 100, 3), ([0.7, 0.85, 0.8], 5000, 2), ([1, 1, 0.9], 10, 2)],
+    [
+        ([0.7, 0.85, 0.8], 100, 3),
+        ([0.7, 0.85, 0.8], 5000, 2),
+        ([0.99, 0.95, 0.96], 100, 3),
+        ([1, 1, 0.9], 10, 3),
+        ([1, 1, 0.9], 100, 2),
+        ([1, 1, 0.5], 10, 2),
+    ],
 )
 def test_a_cycle_keeps_its_latest_epoch_unless_that_is_clearly_worse(scores, images, best):
     settings = TrainingSettings(recipe="fast", epochs=3, image_size=32, batch_size=8, lr=0.1)

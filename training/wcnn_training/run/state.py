@@ -136,11 +136,13 @@ class TrainingState(msgspec.Struct, kw_only=True):
         if RECIPES[self.settings.recipe].is_stepped:
             return max(self.history, key=lambda row: (getattr(row, score), -row.val_loss))
         # A one-cycle run improves to its end, and a small validation set often favours a lucky
-        # early epoch. So the last one within two standard errors of the top score wins.
+        # early epoch. So the last one that a two-proportion z-test cannot tell from the top wins.
         top = 0.0
         for row in self.history:
             top = max(top, getattr(row, score))
-            if top - getattr(row, score) <= 2 * math.sqrt(top * (1 - top) / row.val_images):
+            pooled = (top + getattr(row, score)) / 2
+            standard_error = math.sqrt(2 * pooled * (1 - pooled) / row.val_images)
+            if top - getattr(row, score) <= 2 * standard_error:
                 best = row
         return best
 
