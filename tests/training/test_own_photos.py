@@ -257,6 +257,14 @@ def test_balance_picks_the_best_epoch_by_mean_recall(tmp_path, monkeypatch, bala
     assert wcnn.load(tmp_path / "model.safetensors").card.training.epoch == best
 
 
+def test_a_resumed_run_names_the_epoch_that_an_older_rule_saved(colours, tmp_path, monkeypatch):
+    flags = ["--model", "test_resnet", "--data", colours, "--out", tmp_path, "--epochs", 2]
+    monkeypatch.setattr(TrainingState, "best", lambda state: state.history[0])
+    succeeds(train, *flags)
+    monkeypatch.setattr(TrainingState, "best", lambda state: state.history[-1])
+    assert "Best: epoch 1," in succeeds(train, *flags, "--resume").stderr
+
+
 @pytest.mark.parametrize(
     ("scores", "images", "best"),
     [

@@ -122,7 +122,7 @@ class EpochLog:
 
 
 def log_result(job: Job) -> None:
-    best = job.state.best()
+    best = job.folder.saved_best(job.state)
     log.info(f"Best: epoch {best.epoch}, {best.val_top1:.1%} in validation: {job.folder.best}")
     classes = job.model.card.classes
     sizes = Counter(job.val.targets.tolist())

@@ -11,7 +11,7 @@ from wcnn.card import ModelCard, SeenImages
 from wcnn.errors import WcnnError
 from wcnn.io.versioned import Format
 from wcnn.io.writing import write_atomic
-from wcnn.nn.checkpoint import has_card, read_checkpoint, write_checkpoint
+from wcnn.nn.checkpoint import Checkpoint, has_card, read_checkpoint, write_checkpoint
 from wcnn.types import SideOrSize, Size
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.options import TrainOptions, as_size
@@ -157,11 +157,19 @@ class TrainingFolder(RunFolder[TrainingState]):
 
     def update_seen(self, seen: SeenImages | None) -> None:
         """Complete the best epoch's card, in which older releases left out validation."""
-        if self.best.exists() and has_card(self.best):
-            best = read_checkpoint(self.best)
-            if best.card.training and best.card.seen != seen:
-                card = msgspec.structs.replace(best.card, seen=seen)
-                write_checkpoint(self.best, card, best.tensors)
+        best = self._read_best()
+        if best and best.card.training and best.card.seen != seen:
+            card = msgspec.structs.replace(best.card, seen=seen)
+            write_checkpoint(self.best, card, best.tensors)
+
+    def saved_best(self, state: TrainingState) -> EpochMetrics:
+        """Return the epoch that the best checkpoint holds. Older releases chose by another rule."""
+        best = self._read_best()
+        epoch = best.card.training.epoch if best and best.card.training else None
+        return next((row for row in state.history if row.epoch == epoch), state.best())
+
+    def _read_best(self) -> Checkpoint | None:
+        return read_checkpoint(self.best) if self.best.exists() and has_card(self.best) else None
 
     def write_last(
         self, card: ModelCard, tensors: Mapping[str, Tensor], state: TrainingState
