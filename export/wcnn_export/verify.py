@@ -53,14 +53,17 @@ class Verifier:
         self._origin = reference.origin
         images = reference.probe_images(preprocessing)
         # Each on its own, since someone's model may answer otherwise in a batch.
-        self._cases = [(batch, reference.logits(batch)) for batch in (images, images[:1])]
+        self._batches = images, images[:1]
+        self._expected = np.concatenate([reference.logits(batch) for batch in self._batches])
 
     def __call__(self, engine: Engine) -> ModelCard:
         """Check a batch and a single image, and return the engine's card with the larger error."""
         card = engine.info.card
         assert card is not None
         assert card.export is not None
-        error = max(relative_error(engine(images), logits) for images, logits in self._cases)
+        # On one scale, since all logits of a single image near a tie can be close to 0.
+        actual = np.concatenate([engine(batch) for batch in self._batches])
+        error = relative_error(actual, self._expected)
         precision = "fp16" if card.export.tf32 else card.export.precision  # both keep 10 bits
         provider = engine.info.provider
         require_close(error, precision, f"the logits from {provider}", self._origin)

@@ -10,6 +10,7 @@ from tests.support import ROOT, fails, relative_error, scrambled, succeeds
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.sources import network as source
+from wcnn_export.verify import Reference, Verifier
 from wcnn_runtime import open_engine
 from wcnn_runtime.engines.graph import count_graph, stem_nodes
 
@@ -116,6 +117,21 @@ def test_a_wrong_export_is_caught_and_nothing_is_replaced(
         saying="verification failed",
     )
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"m.onnx": "older"}
+
+
+def test_a_first_image_near_a_tie_does_not_inflate_the_error(twin_onnx):
+    class OffByALittle:
+        def __call__(self, images):
+            return logits(images) + 1e-5
+
+    def logits(images):
+        return np.array([[1e-6, -1e-6]] + [[2, -2]] * (len(images) - 1))
+
+    engine = OffByALittle()
+    with open_engine(twin_onnx) as real:
+        engine.info = real.info
+    card = Verifier(Reference(logits), engine.info.card.preprocessing)(engine)
+    assert card.export.logit_error == pytest.approx(1e-5 / 2)
 
 
 def test_the_fp16_modulus_neither_overflows_nor_vanishes(twin_checkpoint, tmp_path):
