@@ -28,12 +28,12 @@ def describe_plan(options: TuneOptions, plan: Plan, clock: budget.Clock) -> str:
             steps.append(f"Fine-tune a plain baseline for {counted(epochs, 'epoch')}.")
         count, epochs = budget.steady_schedule(training, seconds, len(variants(training)))
         networks = counted(count, "steady network")
-        steps.append(f"Train {networks}, for about {counted(epochs, 'epoch')} each.")
+        steps.append(f"Train {networks} for about {counted(epochs, 'epoch')}.")
         steps.append("Networks are trained at {}×{} px.".format(*training.size))
         if training.has_rare_class:
             steps.append("A class is rare, so all are balanced.")
     device = "GPU" if plan.on_gpu else "CPU"
-    steps.append(f"Try the lock and lower precision where they apply, timed on the {device}.")
+    steps.append(f"Try the remedies that need no training, timed on the {device}.")
     return "\n  ".join([f"The plan for --minutes {options.minutes:g}:", *steps])
 
 
