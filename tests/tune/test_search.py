@@ -17,14 +17,13 @@ from tests.toy_models import RGB, colour_model, constant_model, graph_model, jum
 from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
 from wcnn_export.cli import export
-from wcnn_runtime import load_results, open_engine
+from wcnn_runtime import load_results
 from wcnn_runtime.bench import speed
 from wcnn_runtime.bench.memory import Peak
 from wcnn_tune import TuneOptions, planning, search, tune
 from wcnn_tune.budget import Clock
 from wcnn_tune.cli import tune as command
 from wcnn_tune.parts import read_pool, split_pool
-from wcnn_tune.remedies import resolution
 from wcnn_tune.state import Candidate
 from wcnn_tune.workshop import Workshop
 
@@ -204,23 +203,6 @@ def test_a_model_of_whole_frames_gets_no_lock(data, tmp_path):
     tuned = tune(TuneOptions(source=source, data=data / CLASSES[0], out=tmp_path / "out", **flags))
     assert not any("locked" in name for name in trials(tmp_path / "out"))
     assert "too few to tell candidates apart" in "".join(tuned.summary)
-
-
-def test_only_a_network_whose_size_is_free_gets_a_larger_input(
-    twin_checkpoint, twin_onnx, data, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(search, "REMEDIES", [resolution.candidates])
-
-    def tried(source, out, **flags):
-        flags |= {"data": data / CLASSES[0], "out": tmp_path / out, "perturb": "noise"}
-        tune(TuneOptions(source=source, **flags))
-        return list(trials(tmp_path / out))
-
-    assert tried(twin_checkpoint, "free") == ["baseline", "baseline, 40×40 px"]
-    with open_engine(tmp_path / "free/candidates/baseline-40-40-px.onnx") as engine:
-        assert engine.info.input_size == (40, 40)
-    assert tried(twin_checkpoint, "given", image_size=32) == ["baseline"]
-    assert tried(twin_onnx, "graph") == ["baseline"]
 
 
 def test_parts_share_no_image_and_keep_the_classes_shares(data, tmp_path):

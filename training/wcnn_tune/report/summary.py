@@ -33,7 +33,7 @@ def describe_plan(options: TuneOptions, plan: Plan, clock: budget.Clock) -> str:
         if training.has_rare_class:
             steps.append("A class is rare, so all are balanced.")
     device = "GPU" if plan.on_gpu else "CPU"
-    steps.append(f"Try the remedies that need no training, timed on the {device}.")
+    steps.append(f"Try the lock and lower precision where they apply, timed on the {device}.")
     return "\n  ".join([f"The plan for --minutes {options.minutes:g}:", *steps])
 
 
