@@ -101,7 +101,7 @@ def test_training_state_and_metrics_v1(data, tmp_path):
 def test_card_training_state_and_metrics_v2(tmp_path):
     """The sample's weights are zeros. It was stopped in its second epoch."""
     card = wcnn.load(unpacked("last.safetensors", tmp_path, V2)).card
-    assert (card.format_version, card.preprocessing.whole_frame) == (2, True)
+    assert card.preprocessing.whole_frame
     assert (card.training.test_share, len(card.seen.digests)) == (0.25, 4 * 8)
     data = write_images(
         tmp_path / "data", [f"{c}/{k}.png" for c in ("cat", "dog") for k in range(4)]

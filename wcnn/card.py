@@ -19,7 +19,6 @@ OUTPUT_NAME = "logits"
 
 # The card's key in a safetensors header and in ONNX metadata.
 CARD_KEY = "wcnn.card"
-_VERSION_1_BACKBONES = ("alexnet", "resnet18", "resnet34", "resnet50")
 
 Interpolation = Literal["bilinear", "bicubic"]
 Precision = Literal["fp32", "fp16", "int8"]
@@ -176,6 +175,8 @@ class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     """The size of the raw frames that the graph takes, and resizes itself."""
     operating_point: OperatingPoint | None = None
     unsure: Unsure | None = None
+    untested_classes: tuple[str, ...] = ()
+    """Those that no calibration image showed, so that INT8 may have lost them."""
 
 
 class GraphInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -203,7 +204,7 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     """
 
     format: str = "wcnn-card"
-    format_version: int = 1
+    format_version: int = 3
     spec: ModelSpec
     classes: tuple[str, ...]
     preprocessing: Preprocessing = Preprocessing()
@@ -211,6 +212,10 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     written_by: str = msgspec.field(default_factory=lambda: f"wcnn {version('wcnn')}")
     source: str | None = None
     """The hub name or file name of the pretrained network that the weights started from."""
+    source_revision: str | None = None
+    """Its commit on the Hub."""
+    source_licence: str | None = None
+    """Its licence, which these weights inherit."""
     conversion: ConversionInfo | None = None
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
@@ -224,15 +229,12 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
             raise BadValueError(
                 f"{len(self.classes)} class names for {self.spec.num_classes} outputs"
             )
-        # The oldest version whose readers would run the model rightly.
-        preprocessing = self.preprocessing
-        needs_2 = (
-            self.spec.backbone not in _VERSION_1_BACKBONES
-            or any((preprocessing.whole_frame, preprocessing.depth, preprocessing.margin))
-            or any((self.graph, self.phase_lock, self.takes_bytes))
-        )
-        needs_3 = self.spec.downsampling == "preblur" or self.frame
-        msgspec.structs.force_setattr(self, "format_version", 3 if needs_3 else 2 if needs_2 else 1)
+
+    @property
+    def lineage(self) -> dict[str, Any]:
+        """The fields that pass on to every model that starts from this one."""
+        names = "source", "source_revision", "source_licence", "seen"
+        return {name: getattr(self, name) for name in names}
 
     @property
     def scores(self) -> Scores:

@@ -260,7 +260,7 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     format: str = "wcnn-results"
-    format_version: int = 1
+    format_version: int = 3
     created: str
     machine: Machine
     threads: int | None
@@ -278,12 +278,6 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
             raise BadValueError("it holds no measured model")
         if any(len(clip.models) != len(self.models) for clip in self.clips):
             raise BadValueError("its clips are of other models")
-        # The oldest version whose readers would show these figures rightly.
-        is_labelled = all(model.quality.top1 for model in self.models if model.quality)
-        is_whole = all(s.peak_host_mib is not None for model in self.models for s in model.speeds)
-        is_plain = not self.clips and (self.data is None or self.data.perturbations == ["shift"])
-        version = 1 if is_labelled and is_whole and is_plain else 2
-        msgspec.structs.force_setattr(self, "format_version", 3 if self.unfinished else version)
 
 
 RESULTS = Format("wcnn-results", 3, Results)

@@ -69,17 +69,13 @@ def test_a_changed_card_is_consistent_or_refused_by_name(field, value):
         message = str(error)
     else:
         assert len(card.classes) == card.spec.num_classes
-        assert card.format_version == (2 if card.graph else 1)
         return
     assert message.startswith("the file: ")
 
 
-def test_a_card_has_the_oldest_version_that_is_read_rightly():
-    spec = parse_name("resnet18", 1)
-    for whole_frame, version in ((False, 1), (True, 2)):
-        kind = wcnn.Preprocessing(whole_frame=whole_frame)
-        card = wcnn.ModelCard(spec=spec, classes=["a"], preprocessing=kind)
-        assert json.loads(CARD.encode(card, "f"))["format_version"] == version
+def test_an_old_card_is_written_in_the_newest_version():
+    card = CARD.decode(json.dumps(STORED | {"format_version": 1}), "f")
+    assert json.loads(CARD.encode(card, "f"))["format_version"] == CARD.newest
 
 
 def with_card(text):

@@ -68,8 +68,7 @@ def test_timms_networks_are_not_offered_with_it():
 def test_it_exports_quantises_and_builds(colours, tmp_path, rtx):
     model = scrambled("resnet18-preblur-cwcnn", 3)
     plain = tmp_path / "m.onnx"
-    card = export_model(model, plain, ExportOptions(input_size=96, form="separable"))
-    assert card.format_version == 3  # which older releases refuse as newer, and not as damaged
+    export_model(model, plain, ExportOptions(input_size=96, form="separable"))
     proto = onnx.load(plain)
     stock_multiply_adds = 333_300_000
     assert count_graph(proto, (96, 96)).multiply_adds < stock_multiply_adds

@@ -22,7 +22,7 @@ def test_bytes_give_the_answers_of_floats(twin_onnx, colours, tmp_path, precisio
     usual |= {"calibration": colours, "int8_for": "cpu"} if precision == "int8" else {}
     export_model(twin_onnx, tmp_path / "floats.onnx", ExportOptions(**usual))
     card = export_model(twin_onnx, tmp_path / "bytes.onnx", ExportOptions(input="uint8", **usual))
-    assert (card.export.input, card.format_version) == ("uint8", 2)
+    assert card.export.input == "uint8"
     pixels = centre_crop(image := noise_image(), card.preprocessing)[None]
     floats = wcnn.preprocess(image, card.preprocessing)[None]
     (bare,) = onnxruntime.InferenceSession(tmp_path / "bytes.onnx").run(None, {"images": pixels})

@@ -121,7 +121,7 @@ def test_a_checkpoint_is_locked_in_each_precision(colours, tmp_path, precision):
     )
     card = export_model(scrambled("resnet18-cwcnn", 3), tmp_path / "m.onnx", options)
     margin = card.phase_lock.margin
-    assert (card.preprocessing.size, card.format_version) == ((64 + margin, 80 + margin), 2)
+    assert card.preprocessing.size == (64 + margin, 80 + margin)
     assert (
         f"3, {64 + margin}, {80 + margin}" in (tmp_path / "repository/m/config.pbtxt").read_text()
     )

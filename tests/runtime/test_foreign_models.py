@@ -114,7 +114,7 @@ def test_its_own_probabilities_bare_stamped_and_in_half_precision(tmp_path, kind
     theirs, description = model(tmp_path, **graph), described(tmp_path, len(expected))
     assert answer(theirs, **description) == pytest.approx(expected, abs=1e-5)
     card = export_model(theirs, tmp_path / "stamped.onnx", ExportOptions(**description))
-    assert (card.source, card.format_version) == ("theirs.onnx", 2)
+    assert card.source == "theirs.onnx"
     assert onnx.load(tmp_path / "stamped.onnx").graph == onnx.load(theirs).graph
     assert answer(tmp_path / "stamped.onnx") == pytest.approx(expected, abs=1e-5)
     if "Quantize" not in graph["body"]:

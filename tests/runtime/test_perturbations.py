@@ -85,7 +85,6 @@ def test_each_gets_a_row_and_a_paired_verdict(colours, tmp_path):
     assert jumpy.quality.flip_rate.value == pytest.approx(np.mean(rates))
     usual = benchmark(models[0], BenchOptions(data=colours / "train", batches=1, runs=5))
     assert usual.models[0].quality.flip_rate == jumpy.quality.perturbations["shift"]
-    assert (usual.format_version, results.format_version) == (1, 2)
 
 
 def test_flips_need_neither_labels_nor_class_names(tmp_path):

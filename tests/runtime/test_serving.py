@@ -74,9 +74,8 @@ def test_a_table_in_natural_order_whose_names_stay_text(tmp_path, monkeypatch):
         "2": "é, or\nso",
     }
     assert sum(float(row["probability"]) for row in rows) == pytest.approx(2, abs=1e-4)
-    assert list(rows[0]) == (SAMPLES / "v1/predictions.csv").read_text("utf-8-sig").split()[
-        0
-    ].split(",")
+    stored = (SAMPLES / "v3/predictions.csv").read_text("utf-8-sig")
+    assert list(rows[0]) == stored.split()[0].split(",")
     (tmp_path / "labels.csv").write_text("file,label\n")
     fails(command, model, "--csv", "labels.csv", "--", "-in", saying="another kind of file")
 
@@ -220,7 +219,7 @@ def test_a_late_failure_saves_and_prints_what_was_finished(photos, tmp_path):
     told = fails(command, *photos, "--csv", "p.csv", saying=["2.png: damaged", "unfinished: 2"])
     assert [line[:8] for line in told.stdout.splitlines()] == ["in/0.png", "in/1.png"]
     saved = PREDICTIONS.decode((tmp_path / "p.json").read_text(), "p.json")
-    assert (saved.format_version, len(saved.predictions)) == (2, 2)
+    assert (saved.format_version, len(saved.predictions)) == (3, 2)
     assert saved.unfinished.startswith("in/2.png: damaged")
     rows = list(csv.DictReader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines()))
     assert [row["rank"] for row in rows] == ["1", "1", "unfinished"]
@@ -232,7 +231,7 @@ def test_what_is_passed_over_is_counted_and_saved(photos, tmp_path):
     assert "1, such as in/raw.dng" in told
     saved = PREDICTIONS.decode((tmp_path / "p.json").read_text(), "p.json")
     assert (saved.skipped, saved.ignored) == (["in/2.png"], ["in/raw.dng"])
-    assert (saved.format_version, saved.unfinished) == (1, None)
+    assert (saved.format_version, saved.unfinished) == (3, None)
 
 
 def test_a_failed_save_loses_no_other_output(photos, tmp_path, monkeypatch):

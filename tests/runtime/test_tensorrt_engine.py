@@ -257,4 +257,4 @@ def test_the_bench_times_an_engine_as_deployed(device, fake_cuda, tmp_path, monk
     # The double's clock runs only on the device, so the one on the wall gives another figure.
     assert all(0 < s.sustained_per_second != s.images_per_second for s in speeds)
     save_results(results, tmp_path / "results.json")
-    assert load_results(tmp_path / "results.json").format_version == 2
+    assert load_results(tmp_path / "results.json").models[0].speeds[0].peak_host_mib is None

@@ -17,7 +17,7 @@ from wcnn.progress import log
 
 GATE_FAILED = 3
 """The exit status for a figure that misses its limit."""
-_TRAINING = "torch torchvision safetensors onnxscript filelock huggingface_hub timm"
+_TRAINING = "torch torchvision safetensors onnxscript huggingface_hub timm"
 _EXTRAS = dict.fromkeys(_TRAINING.split(), "train") | {"onnxruntime": "cpu"}
 
 

@@ -1,7 +1,8 @@
 """JSON documents that carry a format version."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
@@ -24,6 +25,8 @@ class Format(Generic[T]):
     newest: int
     document: type[T]
     max_bytes: int = MAX_TEXT_BYTES
+    migrate: Callable[[dict[str, Any]], None] = lambda _: None
+    """Brings an older version's JSON up to the newest, in place. New fields need only defaults."""
 
     def encode(self, document: T, file: object, *, indent: int = -1) -> str:
         """Return a document as JSON. It refuses what ``decode`` would, so no file is lost."""
@@ -60,4 +63,8 @@ class Format(Generic[T]):
             )
         if header.format_version < 1:
             raise ValueError(f"there is no format version {header.format_version}")
+        if header.format_version < self.newest:
+            stored = msgspec.json.decode(text)
+            self.migrate(stored)
+            text = msgspec.json.encode(stored | {"format_version": self.newest}).decode()
         return msgspec.json.decode(text, type=self.document)

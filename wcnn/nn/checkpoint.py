@@ -143,9 +143,8 @@ def save(
             spec=network.spec,
             classes=network.card.classes if classes is None else tuple(map(str, classes)),
             preprocessing=preprocessing or network.card.preprocessing,
-            source=network.card.source,
-            seen=network.card.seen,
             phase_lock=network.card.phase_lock,
+            **network.card.lineage,
         )
     if card.preprocessing.margin:
         raise WcnnError(f"{path}: a margin belongs to a locked export; give the network's own size")

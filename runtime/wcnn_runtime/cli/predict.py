@@ -90,5 +90,4 @@ def as_csv(answers: Predictions) -> bytes:
     rows += ([as_text(file), "", "", "", "", version, ""] for file in answers.skipped)
     if answers.unfinished:
         rows.append(["", "unfinished", as_text(answers.unfinished), "", "", version, ""])
-    has_marks = answers.unsure_below is not None
-    return encode_csv(row if has_marks else row[:-1] for row in rows)
+    return encode_csv(rows)

@@ -55,7 +55,7 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     format: str = "wcnn-predictions"
-    format_version: int = 1
+    format_version: int = 3
     model: str
     provider: str
     predictions: list[Prediction]
@@ -68,11 +68,6 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     """Why the run stopped early."""
     unsure_below: float | None = None
     """The lead in logits below which answers are marked, if the model has one."""
-
-    def __post_init__(self) -> None:
-        # The oldest version whose readers would not overlook either.
-        version = 3 if self.unsure_below is not None else 2 if self.unfinished else 1
-        msgspec.structs.force_setattr(self, "format_version", version)
 
 
 PREDICTIONS = Format("wcnn-predictions", 3, Predictions)
