@@ -13,7 +13,8 @@ import click
 from common import FP32, export_cached, mean_and_deviation, print_table
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH, parse_counts
-from wcnn.data.datasets import link_images, read_labelled_images, train_split
+from wcnn.data.datasets import link_images
+from wcnn.data.roots import DataRoot
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_runtime import BenchOptions, benchmark
 from wcnn_training import TrainOptions, train
@@ -60,7 +61,7 @@ def steady(
     if "unlabelled" in names and not labelled:
         raise click.UsageError("the model 'unlabelled' needs --labelled")
     study = data.name if backbone == STOCK else f"{data.name}-{backbone}"
-    images = whole = read_labelled_images(train_split(data))
+    images = whole = DataRoot(data).to_learn_from(labelled=True)
     if labelled:
         study += f"-{labelled}-labelled"
         images = link_images(whole.balanced_sample(labelled, seed=0), out / study)

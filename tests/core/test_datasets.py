@@ -7,7 +7,8 @@ import pytest
 
 from tests.support import write_images
 from wcnn import WcnnError
-from wcnn.data.datasets import find_splits, read_labelled_images
+from wcnn.data.datasets import read_labelled_images
+from wcnn.data.roots import WHOLE, DataRoot
 
 
 def test_labels_follow_names_when_classes_are_missing_or_empty(tmp_path):
@@ -84,7 +85,10 @@ def test_an_image_outside_the_class_folders_is_not_dropped_silently(tmp_path):
 
 def test_splits_are_found_under_their_usual_names(tmp_path):
     write_images(tmp_path, ["Train/a/1.png", "validation/a/1.png"])
-    assert find_splits(tmp_path) == {"train": tmp_path / "Train", "val": tmp_path / "validation"}
+    assert DataRoot(tmp_path).folders == {
+        "train": tmp_path / "Train",
+        "val": tmp_path / "validation",
+    }
 
 
 def test_a_sample_is_seeded_and_balanced(tmp_path):
@@ -99,7 +103,7 @@ def test_a_sample_is_seeded_and_balanced(tmp_path):
 
 
 def test_a_class_called_train_is_not_a_split(tmp_path):
-    assert find_splits(write_images(tmp_path, ["train/1.png", "tram/1.png"])) == {}
+    assert list(DataRoot(write_images(tmp_path, ["train/1.png", "tram/1.png"])).folders) == [WHOLE]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")

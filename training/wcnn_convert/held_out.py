@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from wcnn.data.datasets import train_split
-from wcnn.data.folders import canonical, walk_images
+from wcnn.data.folders import canonical
+from wcnn.data.roots import DataRoot
 from wcnn.data.transforms import decode_for, normalise
 from wcnn.errors import WcnnError, warn
 from wcnn.nn.network import Network
@@ -55,8 +55,9 @@ class UnlabelledImages:
 
 def find_images(folder: Path) -> UnlabelledImages:
     """List the images and hold some out: the same for every seed, so that runs can be compared."""
-    folder = train_split(folder)
-    names = sorted(walk_images(folder))
+    images = DataRoot(folder).to_learn_from(labelled=False)
+    folder = images.folder
+    names = sorted(images.files)
     if len(names) < _MIN_IMAGES:
         raise WcnnError(
             f"{folder}: has {len(names)} images, and a conversion needs at least {_MIN_IMAGES}; "

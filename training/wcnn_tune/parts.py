@@ -10,9 +10,10 @@ import numpy as np
 
 from wcnn.card import SeenImages
 from wcnn.concurrency import prefetch_map
-from wcnn.data.datasets import LabelledImages, class_positions, find_splits, read_labelled_images
-from wcnn.data.folders import canonical, report_other_files, require_folder, walk_images
+from wcnn.data.datasets import LabelledImages, class_positions
+from wcnn.data.folders import canonical, report_other_files, require_folder
 from wcnn.data.images import decoding_fault, load_image
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_seen, file_digest
 from wcnn.errors import WcnnError, counted, some, warn
 from wcnn.progress import log, progress
@@ -63,34 +64,20 @@ class Pool:
 
 
 def read_pool(options: TuneOptions) -> Pool:
-    root = require_folder(Path(options.data))
-    folders = find_splits(root)
-    if options.label_file or options.label_column:
-        images = read_labelled_images(root, options.label_file, options.label_column)
-    else:
-        images = _read_folders(root, list(folders.values()) or [root])
-    report_other_files(root, images.label_file)
-    names = {path.name: split for split, path in folders.items()}
-    splits = tuple(names.get(file.partition("/")[0], "train") for file in images.files)
-    # A lone test/ or val/ has to supply every part.
-    return Pool(images, splits if len(set(splits)) > 1 else ("train",) * len(images))
-
-
-def _read_folders(root: Path, folders: list[Path]) -> LabelledImages:
-    files: list[str] = []
-    labels: list[str] = []
-    for folder in folders:
-        if not (names := tuple(walk_images(folder))):
-            raise WcnnError(f"{folder}: holds no images")
-        flat = LabelledImages.unlabelled(folder, names)
-        found = read_labelled_images(folder) if any("/" in name for name in names) else flat
-        files += [path.relative_to(root).as_posix() for path in found.paths()]
-        labels += found.labels
+    root = DataRoot(require_folder(Path(options.data)), options.label_file, options.label_column)
+    found = {split: root.images(split) for split in root.folders}
+    paths = [path for images in found.values() for path in images.paths()]
+    files = tuple(path.relative_to(root.path).as_posix() for path in paths)
+    labels = tuple(label for images in found.values() for label in images.labels)
     if any(labels) and not all(labels):
         raise WcnnError(
-            f"{root}: only some of its splits have class folders; name one that has in --data"
+            f"{root.path}: only some of its splits have class folders; name one that has in --data"
         )
-    return LabelledImages(root, tuple(files), tuple(labels))
+    label_file = Path(options.label_file) if options.label_file else None
+    report_other_files(root.path, label_file)
+    # A lone test/ or val/ has to supply every part.
+    splits = (name if len(found) > 1 else "train" for name in found for _ in found[name].files)
+    return Pool(LabelledImages(root.path, files, labels, label_file), tuple(splits))
 
 
 def split_pool(

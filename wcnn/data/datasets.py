@@ -5,14 +5,20 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from wcnn.data import folders
 from wcnn.data.class_names import other_spellings
-from wcnn.data.folders import canonical, natural_key, split_of, top_level_images, walk_images
+from wcnn.data.folders import (
+    canonical,
+    natural_key,
+    no_images_error,
+    split_of,
+    top_level_images,
+    walk_images,
+)
 from wcnn.data.label_files import read_label_file
 from wcnn.errors import BadArgumentError, WcnnError, some
 from wcnn.io.writing import make_folder
@@ -27,6 +33,8 @@ class LabelledImages:
     files: tuple[str, ...]
     labels: tuple[str, ...]
     label_file: Path | None = None
+    groups: tuple[int, ...] = ()
+    """A number for each image, which its near copies share. Empty until they are looked for."""
 
     @classmethod
     def unlabelled(cls, folder: Path, files: Sequence[str]) -> "LabelledImages":
@@ -51,7 +59,28 @@ class LabelledImages:
     def subset(self, indices: Iterable[int]) -> "LabelledImages":
         chosen = sorted(indices)
         files, labels = (tuple(column[i] for i in chosen) for column in (self.files, self.labels))
-        return replace(self, files=files, labels=labels)
+        groups = tuple(self.groups[i] for i in chosen) if self.groups else ()
+        return replace(self, files=files, labels=labels, groups=groups)
+
+    def below(self, name: str) -> "LabelledImages":
+        """Return the images in one subfolder, as that folder's."""
+        part = self.subset(k for k, file in enumerate(self.files) if file.startswith(f"{name}/"))
+        files = tuple(file.partition("/")[2] for file in part.files)
+        return replace(part, folder=self.folder / name, files=files)
+
+    def without_labels(self) -> "LabelledImages":
+        return replace(self, labels=("",) * len(self))
+
+    def group_ids(self) -> Indices:
+        """Number the groups from 0. Without any, each image is its own."""
+        return np.unique(self.groups or range(len(self)), return_inverse=True)[1]
+
+    def is_known_to(self, classes: Sequence[str]) -> bool:
+        """Whether the labels are meant for these classes, unlike the names of clips' folders."""
+        is_named = not class_positions(classes).keys().isdisjoint(self.labels)
+        return self.is_labelled and bool(
+            is_named or self.label_file or self.labels_are_positions(classes)
+        )
 
     @property
     def origin(self) -> Path:
@@ -140,26 +169,6 @@ def _as_number(name: str) -> str | None:
     return str(Decimal(name).normalize()) if re.fullmatch(r"[0-9]{1,18}(\.[0-9]+)?", name) else None
 
 
-def find_splits(root: Path) -> dict[str, Path]:
-    """Find the ``train``, ``val`` and ``test`` folders that a data set's root has."""
-    found = folders.subfolders(folders.require_folder(root))
-    splits = {split: path for path in reversed(found) if (split := split_of(path.name))}
-    # Many data sets have a class "train". It holds images, as the classes beside it do.
-    if splits and all(map(top_level_images, splits.values())):
-        classes = (path for path in found if not split_of(path.name) and top_level_images(path))
-        if len(list(islice(classes, len(splits)))) == len(splits):
-            return {}
-    return splits
-
-
-def train_split(folder: Path) -> Path:
-    """Return a root's ``train/``, or a folder that has no splits itself."""
-    splits = find_splits(folder)
-    if splits and "train" not in splits:
-        raise WcnnError(f"{folder}: has no train/; name the folder to learn from")
-    return splits.get("train", folder)
-
-
 def split_name(folder: Path) -> str | None:
     return split_of(folder.absolute().name) or split_of(folder.resolve().name)
 
@@ -171,11 +180,9 @@ def read_labelled_images(
     if label_file is not None:
         files = tuple(walk_images(folder))
         if not files:
-            raise WcnnError(f"{folder}: holds no images")
+            raise no_images_error(folder)
         listed = read_label_file(Path(label_file), folder, files, column)
         return LabelledImages(folder, tuple(listed), tuple(listed.values()), Path(label_file))
-    if column is not None:
-        raise WcnnError("--label-column needs --label-file")
 
     class_folders = folders.subfolders(folder)
     others = frozenset(path.resolve() for path in class_folders)
@@ -190,17 +197,9 @@ def read_labelled_images(
             "move each image into its class's folder, or give --label-file"
         )
     if not rows:
-        raise WcnnError(f"{folder}: holds no images; it needs one folder of images for each class")
+        raise no_images_error(folder)
     files, labels = zip(*rows, strict=True)
     return LabelledImages(folder, files, labels)
-
-
-def read_unlabelled(folder: StrPath) -> LabelledImages:
-    """List all images below a folder. Of a data set's root, only ``train/`` is read."""
-    root = train_split(Path(folder))
-    if not (files := tuple(walk_images(root))):
-        raise WcnnError(f"{root}: holds no images")
-    return LabelledImages.unlabelled(root, files)
 
 
 def images_for_recall(share: float) -> int:

@@ -13,14 +13,23 @@ from wcnn.progress import log
 _CLUTTER = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 _SPLIT_NAMES = {
     "train": "train", "training": "train",
-    "val": "val", "valid": "val", "validation": "val",
-    "test": "test", "testing": "test",
+    "val": "val", "valid": "val", "validation": "val", "dev": "val",
+    "test": "test", "testing": "test", "eval": "test", "evaluation": "test",
 }  # fmt: skip
+_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".xz", ".7z", ".rar", ".parquet", ".arrow", ".tfrecord")
+_UNPACK = "unpack it into a folder of image files for each class"
 
 
 def split_of(folder_name: str) -> str | None:
     """Return the split that a folder's name stands for."""
     return _SPLIT_NAMES.get(folder_name.lower())
+
+
+def split_in_name(name: str) -> str | None:
+    """Return the split that a name mentions, as ``test_list``, ``val2017`` and ``TrainSet`` do."""
+    words = (word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
+    splits = (split_of(re.sub("(set|list|data)$", "", word)) for word in words)
+    return next(filter(None, splits), None)
 
 
 def canonical(name: str) -> str:
@@ -39,10 +48,19 @@ def natural_key(name: str) -> tuple[int, int, str]:
 
 
 def require_folder(folder: Path) -> Path:
+    if folder.is_file() and folder.suffix.lower() in _ARCHIVES:
+        raise WcnnError(f"{folder}: is an archive, not a folder; {_UNPACK}")
     if not folder.is_dir():
         cause = "is a file, not a folder" if folder.exists() else "no such folder"
         raise WcnnError(f"{folder}: {cause}; check the path")
     return folder
+
+
+def no_images_error(folder: Path) -> WcnnError:
+    archive = next((file for file in walk_files(folder) if file.lower().endswith(_ARCHIVES)), None)
+    if archive:
+        return WcnnError(f"{folder}: holds no images, but the archive {archive}; {_UNPACK}")
+    return WcnnError(f"{folder}: holds no images; check the path")
 
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:

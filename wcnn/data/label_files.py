@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from wcnn.data.folders import canonical, split_of
+from wcnn.data.folders import canonical, split_in_name, split_of
 from wcnn.data.json_labels import is_json, read_json_rows
 from wcnn.data.label_tables import LabelTable, Row
 from wcnn.errors import WcnnError, warn
@@ -17,13 +17,6 @@ _SEPARATORS = ("\t", ",", ";", "|", " ", _WHOLE_LINE)
 _SNIFFED_LINES = 200
 # A name with its extension outvotes all without, which may be row numbers or classes.
 _SURE_HIT = _SNIFFED_LINES + 1
-
-
-def split_in_name(name: str) -> str | None:
-    """Return the split that a name mentions, as ``test_list``, ``val2017`` and ``TrainSet`` do."""
-    words = (word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
-    splits = (split_of(re.sub("(set|list|data)$", "", word)) for word in words)
-    return next(filter(None, splits), None)
 
 
 class _Images:

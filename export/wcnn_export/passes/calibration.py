@@ -11,7 +11,7 @@ import numpy as np
 from onnx import ModelProto
 
 from wcnn.card import Preprocessing, SeenImages
-from wcnn.data.datasets import read_unlabelled
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import digests_of, file_digest
 from wcnn.data.transforms import normalise_batch, read_centre_crop
 from wcnn.errors import WcnnError, counted, warn
@@ -35,7 +35,7 @@ class Calibration:
     """A seeded sample of a folder's images. Of a data set's root, only ``train/`` is read."""
 
     def __init__(self, folder: StrPath, preprocessing: Preprocessing) -> None:
-        images = read_unlabelled(folder)
+        images = DataRoot(folder).to_learn_from(labelled=False)
         self.folder = images.folder
         self.preprocessing = preprocessing
         self._shuffled = list(map(images.path, np.random.default_rng(0).permutation(len(images))))

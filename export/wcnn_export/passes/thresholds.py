@@ -12,14 +12,8 @@ from msgspec import structs
 from onnx import ModelProto
 
 from wcnn.card import ExportInfo, ModelCard, OperatingPoint, Scores, Unsure
-from wcnn.data.datasets import (
-    LabelledImages,
-    images_for_recall,
-    parse_recall,
-    read_labelled_images,
-    read_unlabelled,
-    train_split,
-)
+from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_seen, hash_files, record_seen
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import log
@@ -62,8 +56,9 @@ class SetOperatingPoint(Pass):
             return None
         index, target = parse_recall(options.recall, card.classes)
         label = card.classes[index]
-        folder = train_split(Path(options.calibration or ""))
-        labelled = read_labelled_images(folder, options.label_file, options.label_column)
+        root = DataRoot(options.calibration or "", options.label_file, options.label_column)
+        labelled = root.to_learn_from(labelled=True)
+        folder = labelled.folder
         images = drop_seen(labelled, [card.seen]).balanced_sample(_MOST_IMAGES, 0)
         targets = images.targets(card.classes, "the model") if images else np.zeros(0, np.int64)
         count = int((targets == index).sum())
@@ -201,7 +196,7 @@ class SetUnsure(Pass):
             return None
         if len(card.classes) < 2:
             raise WcnnError("--unsure needs a model with two classes or more")
-        every = read_unlabelled(options.calibration or "")
+        every = DataRoot(options.calibration or "").to_learn_from(labelled=False)
         folder = every.folder
         needed = math.ceil(1 / min(options.unsure, 1 - options.unsure) - 1e-9)
         if len(every) < needed:

@@ -1,15 +1,12 @@
 """The images of an evaluation, checked against every model."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
-from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, train_split
-from wcnn.data.folders import split_of, walk_images
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import digests_of, drop_copies, drop_seen, file_digest, split_off_test
 from wcnn.errors import WcnnError, warn
-from wcnn.io.reading import is_image_name
 from wcnn.progress import log
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.engines.protocol import EngineInfo
@@ -20,10 +17,11 @@ def read_test_images(
     options: BenchOptions, engines: Sequence[EngineInfo]
 ) -> tuple[LabelledImages, int]:
     """List the images to score, and count those left out of an unseen part."""
+    root = DataRoot(options.data or "", options.label_file, options.label_column)
     if not options.test_share:
-        return _read_split(options), 0
-    folder = train_split(Path(options.data or ""))
-    whole = read_labelled_images(folder, options.label_file, options.label_column)
+        return _read_split(root, options), 0
+    whole = root.to_learn_from(labelled=True)
+    folder = whole.folder
     rest, part = split_off_test(whole, options.test_share)
     # New files move old ones across the split, so the share alone does not keep them unseen.
     unique = drop_copies(part, rest.paths())
@@ -39,58 +37,15 @@ def read_test_images(
     return unseen, len(part) - len(unseen)
 
 
-def _read_split(options: BenchOptions) -> LabelledImages:
-    """List one image, one split, or a root's ``test/`` or else ``val/``."""
-    data = Path(options.data or "")
-    if data.is_file() and is_image_name(data.name):
-        if options.ten_crop or options.label_file or options.label_column:
-            raise WcnnError(f"{data}: a single image gives flips alone; name a folder for accuracy")
-        return LabelledImages.unlabelled(data.parent, [data.name])
-    splits = find_splits(data)
-    if list(splits) == ["train"]:
-        raise WcnnError(f"{data}: has no test/ or val/; name {splits['train']} to evaluate on that")
-    found: dict[str, Path] = {name: splits[name] for name in ("test", "val") if name in splits}
-    if options.label_file is None or len(found) < 2:
-        folder = next(iter(found.values()), data)
-        if options.label_file or options.label_column or not (files := _flat_images(folder)):
-            return read_labelled_images(folder, options.label_file, options.label_column)
-        if options.ten_crop:
-            raise WcnnError(f"--ten-crop needs labels, and {folder} has no class folders")
-        log.info(f"{folder} has no class folders: measuring flips alone. See --label-file.")
-        return LabelledImages.unlabelled(folder, files)
-    return _described_split(found, Path(options.label_file), options.label_column)
-
-
-def _flat_images(folder: Path) -> tuple[str, ...]:
-    """List a folder's images, or none if some lie in subfolders, which may be classes."""
-    files = []
-    for file in walk_images(folder):
-        if "/" in file:
-            return ()
-        files.append(file)
-    return tuple(files)
-
-
-def _described_split(splits: dict[str, Path], file: Path, column: str | None) -> LabelledImages:
-    """Read the split that a label file names or lies in, or else the only one that it fits."""
-    named = set(splits).intersection(map(split_of, re.split(r"[^A-Za-z]+", file.stem)))
-    named = named or {
-        name for name, path in splits.items() if path.resolve() in file.resolve().parents
-    }
-    fitting = []
-    faults = []
-    for name in sorted(named or splits, reverse=True):
-        try:
-            fitting.append(read_labelled_images(splits[name], file, column))
-        except WcnnError as error:
-            faults.append(error)
-    if len(fitting) > 1:
-        raise WcnnError(
-            f"{file}: fits both {splits['val']} and {splits['test']}; name one in --data"
-        )
-    if not fitting:
-        raise faults[0]
-    return fitting[0]
+def _read_split(root: DataRoot, options: BenchOptions) -> LabelledImages:
+    split = root.choose("test", "val")
+    root.check_label_file_is_for(split)
+    images = root.images(split)
+    if options.ten_crop and not images.is_labelled:
+        raise WcnnError(f"--ten-crop needs labels, and {root.path} has no class folders")
+    if root.path.is_dir() and not images.is_labelled:
+        log.info(f"{images.folder} has no class folders: measuring flips alone. See --label-file.")
+    return images
 
 
 def is_rebalanced(sample: LabelledImages, whole: LabelledImages) -> bool:

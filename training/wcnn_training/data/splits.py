@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from wcnn.data.datasets import LabelledImages, find_splits, read_labelled_images, split_name
-from wcnn.data.folders import canonical, report_other_files, split_of, top_level_images, walk_images
+from wcnn.data.datasets import LabelledImages, split_name
+from wcnn.data.folders import canonical, report_other_files, split_in_name, split_of, walk_images
 from wcnn.data.images import decoding_fault, load_image
-from wcnn.data.label_files import split_in_name
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import split_off_test
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.progress import progress
@@ -65,21 +65,11 @@ def read_splits(
     root: StrPath, label_file: StrPath | None, column: str | None, world: World
 ) -> Splits:
     """List the images of a root with ``train/``, or of class folders."""
-    data = Path(root)
-    folders = find_splits(data)
-    if "train" not in folders:
-        if folders:
-            raise WcnnError(f"{data}: has {'/ and '.join(folders)}/ but no train/ folder")
-        folders = {"train": data}
-    # A label file describes the flat val/ of an ImageNet copy, or else the training folder.
-    has_val = "val" in folders
-    if has_val and label_file and top_level_images(folders["train"]):
-        raise WcnnError(
-            f"{folders['train']}: needs class folders, since --label-file describes val/ alone; "
-            "or name this folder in --data, to validate on a part of it"
-        )
-    train = read_labelled_images(folders["train"], *(() if has_val else (label_file, column)))
-    val = read_labelled_images(folders["val"], label_file, column) if has_val else None
+    data = DataRoot(root, label_file, column)
+    split = data.choose("train")
+    data.check_label_file_is_for(split, "val")
+    train = data.labelled(split)
+    val = data.labelled("val") if "val" in data.folders else None
     if world.is_main:
         _check_names(train)
         for images in filter(None, (train, val)):
@@ -88,7 +78,7 @@ def read_splits(
     classes = train.class_names()
     if len(classes) < 2:
         raise WcnnError(f"{train.folder}: has the one class {classes[0]!r}; training needs two")
-    return Splits(train, val, classes, folders.get("test"))
+    return Splits(train, val, classes, data.folders.get("test"))
 
 
 def _check_names(train: LabelledImages) -> None:

@@ -9,7 +9,8 @@ import torch
 from msgspec.structs import replace
 
 from wcnn.card import ModelCard, PhaseLock
-from wcnn.data.datasets import LabelledImages, read_unlabelled
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_copies
 from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
@@ -110,7 +111,8 @@ def _read_splits(options: TrainOptions, world: World) -> Splits:
     splits = read_splits(options.data, options.label_file, options.label_column, world)
     if options.unlabelled is None:
         return splits
-    return dataclasses.replace(splits, unlabelled=read_unlabelled(options.unlabelled))
+    unlabelled = DataRoot(options.unlabelled).to_learn_from(labelled=False)
+    return dataclasses.replace(splits, unlabelled=unlabelled)
 
 
 def _build_job(
@@ -211,9 +213,8 @@ def _configure(
         spec=spec,
         classes=splits.classes,
         preprocessing=replace(base, size=size, crop_fraction=fraction, whole_frame=whole_frame),
-        source=source.source if source else None,
-        seen=source.seen if source else None,
         phase_lock=_new_lock(options, size),
+        **(source.lineage if source else {}),
     )
     digest = splits.fingerprint()
     return card, TrainingState(settings=settings, data_fingerprint=digest, init_sha256=init.sha256)
