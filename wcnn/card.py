@@ -220,6 +220,9 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     training: TrainingInfo | None = None
     export: ExportInfo | None = None
     seen: SeenImages | None = None
+    """Read from the file beside the model. Cards from before version 0.4 hold it themselves."""
+    seen_sha256: str | None = None
+    """Of that list, while the card is without it."""
     graph: GraphInfo | None = None
     phase_lock: PhaseLock | None = None
     """In a checkpoint, the lock that it trained for; in an export, the lock in the graph."""

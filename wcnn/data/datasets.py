@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from wcnn.data.folders import (
 )
 from wcnn.data.label_files import read_label_file
 from wcnn.errors import BadArgumentError, WcnnError, some
-from wcnn.io.writing import make_folder
 from wcnn.types import Indices, StrPath
 
 
@@ -34,7 +34,9 @@ class LabelledImages:
     labels: tuple[str, ...]
     label_file: Path | None = None
     groups: tuple[int, ...] = ()
-    """A number for each image, which its near copies share. Empty until they are looked for."""
+    """A number for each image, which the others of its group share. See ``groups.py``."""
+    copies: tuple[int, ...] = ()
+    """The same for its near copies alone, which leaves subfolders aside."""
 
     @classmethod
     def unlabelled(cls, folder: Path, files: Sequence[str]) -> "LabelledImages":
@@ -58,9 +60,9 @@ class LabelledImages:
 
     def subset(self, indices: Iterable[int]) -> "LabelledImages":
         chosen = sorted(indices)
-        files, labels = (tuple(column[i] for i in chosen) for column in (self.files, self.labels))
-        groups = tuple(self.groups[i] for i in chosen) if self.groups else ()
-        return replace(self, files=files, labels=labels, groups=groups)
+        columns = {name: getattr(self, name) for name in ("files", "labels", "groups", "copies")}
+        kept: dict[str, Any] = {n: tuple(c[k] for k in chosen) for n, c in columns.items() if c}
+        return replace(self, **kept)
 
     def below(self, name: str) -> "LabelledImages":
         """Return the images in one subfolder, as that folder's."""
@@ -119,7 +121,7 @@ class LabelledImages:
             raise WcnnError(f"{model} has several classes named {some(repeated)}")
         return np.array([known[label][0] for label in self.labels], dtype=np.int64)
 
-    def shuffled_classes(self, seed: int) -> list[Indices]:
+    def _shuffled_classes(self, seed: int) -> list[Indices]:
         """Return, for each class, the positions of its images in a seeded random order."""
         members: dict[str, list[int]] = {name: [] for name in self.class_names()}
         for index, label in enumerate(self.labels):
@@ -129,7 +131,7 @@ class LabelledImages:
 
     def balanced_sample(self, count: int, seed: int) -> "LabelledImages":
         """Draw ``count`` images, as evenly spread over the classes as their sizes allow."""
-        classes = self.shuffled_classes(seed)
+        classes = self._shuffled_classes(seed)
         turns = np.random.default_rng(seed).permutation(len(classes))
         dealt = sorted(
             (round_, turn, int(index))
@@ -137,20 +139,6 @@ class LabelledImages:
             for round_, index in enumerate(members[:count])
         )
         return self.subset(index for _, _, index in dealt[:count])
-
-
-def link_images(images: LabelledImages, folder: Path) -> LabelledImages:
-    """Lay images out as links in class folders, or in one flat folder if they have no labels."""
-    if odd := [name for name in images.class_names() if re.search(r"^\.|[/\\\0]", name)]:
-        raise WcnnError(f"{images.origin}: no folder can be named {some(odd)}; rename the class")
-    files = []
-    for index, (file, label) in enumerate(zip(images.files, images.labels, strict=True)):
-        # The number keeps equal names from different subfolders apart.
-        link = make_folder(folder / label) / f"{index:06}-{Path(file).name[-100:]}"
-        link.unlink(missing_ok=True)
-        link.symlink_to(images.path(index).resolve())
-        files.append(link.relative_to(folder).as_posix())
-    return LabelledImages(folder, tuple(files), images.labels)
 
 
 def class_positions(classes: Sequence[str]) -> dict[str, list[int]]:

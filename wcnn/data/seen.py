@@ -1,4 +1,8 @@
-"""Telling which images a model learned from, and keeping a part of a folder unseen."""
+"""Telling which images a model learned from.
+
+The hashes would tell anyone with a picture whether it was among them. So they lie in a file beside
+the model, and its card holds only the digest of that whole list.
+"""
 
 import hashlib
 import math
@@ -7,15 +11,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from wcnn.card import SeenImages
+import msgspec
+from msgspec.structs import replace
+
+from wcnn.card import ModelCard, SeenImages
 from wcnn.data.datasets import LabelledImages
-from wcnn.data.folders import canonical
-from wcnn.errors import WcnnError
-from wcnn.io.reading import sha256_of
+from wcnn.io.reading import read_text, sha256_of
+from wcnn.io.versioned import Format
+from wcnn.io.writing import write_atomic
 from wcnn.types import StrPath
 
-_DIGEST_BYTES = 8
-# Beyond this an even sample is kept, which bounds the card and the reading.
+DIGEST_BYTES = 8
+# Beyond this an even sample is kept, which bounds the list and the reading.
 _MOST_REMEMBERED = 100_000
 
 
@@ -23,26 +30,35 @@ class FileDigests(NamedTuple):
     by_path: dict[Path, bytes]
     is_sample: bool
 
-    def copies_in(self, other: "FileDigests") -> list[tuple[Path, Path]]:
-        """Pair each of these files with one of ``other`` that has the same content, if any has."""
-        theirs = {digest: path for path, digest in other.by_path.items()}
-        return [(path, theirs[digest]) for path, digest in self.by_path.items() if digest in theirs]
+
+class _SeenFile(msgspec.Struct, kw_only=True):
+    format: str = "wcnn-seen"
+    format_version: int = 1
+    seen: SeenImages
+
+
+SEEN = Format("wcnn-seen", 1, _SeenFile)
 
 
 def file_digest(path: Path) -> bytes | None:
     """Hash a file's content, so that a copy under another name is known too."""
     with suppress(OSError):  # whoever decodes it will report it
-        return bytes.fromhex(sha256_of(path))[:_DIGEST_BYTES]
+        return bytes.fromhex(sha256_of(path))[:DIGEST_BYTES]
     return None
 
 
 def digests_of(seen: SeenImages | None) -> set[bytes]:
     data = seen.digests if seen else b""
-    return {data[start : start + _DIGEST_BYTES] for start in range(0, len(data), _DIGEST_BYTES)}
+    return {data[start : start + DIGEST_BYTES] for start in range(0, len(data), DIGEST_BYTES)}
+
+
+def sample_step(files: int) -> int:
+    """Return how far apart the files lie whose content is remembered."""
+    return math.ceil(files / _MOST_REMEMBERED) or 1
 
 
 def hash_files(files: Sequence[StrPath], folder: StrPath = "") -> FileDigests:
-    sample = files[:: math.ceil(len(files) / _MOST_REMEMBERED) or 1]
+    sample = files[:: sample_step(len(files))]
     paths = (Path(folder, file) for file in sample)
     digests = {path: digest for path in paths if (digest := file_digest(path))}
     return FileDigests(digests, len(sample) < len(files))
@@ -57,37 +73,40 @@ def record_seen(parts: Sequence[FileDigests], earlier: SeenImages | None) -> See
     )
 
 
-def split_off_test(images: LabelledImages, share: float) -> tuple[LabelledImages, LabelledImages]:
-    """Split images into the rest and a test part, which is ``share`` of each class.
-
-    Files rank by a hash of their names, so no seed or model matters, and a new file moves at most
-    one other across.
-    """
-    chosen: set[int] = set()
-    for members in images.shuffled_classes(0):
-        ranked = sorted(members.tolist(), key=lambda index: _rank(images.files[index]))
-        # Training and validation need one each.
-        chosen.update(ranked[: min(max(1, round(share * len(ranked))), max(0, len(ranked) - 2))])
-    if not chosen:
-        raise WcnnError(f"{images.folder}: --test-share needs a class with three images or more")
-    return images.subset(set(range(len(images))) - chosen), images.subset(chosen)
-
-
 def drop_seen(images: LabelledImages, seen: Iterable[SeenImages | None]) -> LabelledImages:
-    """Leave out the images that any of these cards' lists holds."""
-    return _drop(images, set().union(*map(digests_of, seen)))
-
-
-def drop_copies(images: LabelledImages, of: Iterable[Path]) -> LabelledImages:
-    """Leave out the images whose content is that of one of these files."""
-    return _drop(images, set(filter(None, map(file_digest, of))))
-
-
-def _drop(images: LabelledImages, digests: set[bytes]) -> LabelledImages:
+    """Leave out the images that any of these lists holds, and their near copies if known."""
+    digests = set().union(*map(digests_of, seen))
     if not digests:  # then no file need be read
         return images
-    return images.subset(k for k, p in enumerate(images.paths()) if file_digest(p) not in digests)
+    copies = images.copies or images.group_ids().tolist()
+    known = {c for c, p in zip(copies, images.paths(), strict=True) if file_digest(p) in digests}
+    return images.subset(k for k, copy in enumerate(copies) if copy not in known)
 
 
-def _rank(file: str) -> bytes:
-    return hashlib.sha256(canonical(file).encode()).digest()
+def seen_path(model: Path) -> Path:
+    return model.with_name(f"{model.name}.seen.json")
+
+
+def for_shipping(card: ModelCard) -> ModelCard:
+    """Return the card that a file holds: without the list, but able to recognise it."""
+    return replace(card, seen=None, seen_sha256=_digest(card.seen)) if card.seen else card
+
+
+def write_seen(seen: SeenImages | None, model: Path) -> None:
+    if seen:
+        path = seen_path(model)
+        write_atomic(path, SEEN.encode(_SeenFile(seen=seen), path).encode())
+
+
+def with_seen(card: ModelCard, model: Path) -> ModelCard:
+    """Add the list from beside a model's file to its card, if that list is there and its own."""
+    path = seen_path(model)
+    if not (card.seen_sha256 and path.exists()):
+        return card
+    seen = SEEN.decode(read_text(path), path).seen
+    is_own = _digest(seen) == card.seen_sha256
+    return replace(card, seen=seen, seen_sha256=None) if is_own else card
+
+
+def _digest(seen: SeenImages) -> str:
+    return hashlib.sha256(seen.digests).hexdigest()

@@ -16,6 +16,8 @@ from wcnn.types import Floats, Pixels, Size
 AnyImage = Image.Image | ReducedImage
 
 RESAMPLING = {"bilinear": Image.Resampling.BILINEAR, "bicubic": Image.Resampling.BICUBIC}
+GREY_SPREAD = 3
+"""The levels by which a grey picture's colours may differ, once it was stored as a colour JPEG."""
 
 
 def decode_for(
@@ -107,6 +109,11 @@ def with_margin(preprocessing: Preprocessing, margin: int) -> Preprocessing:
     """Grow the input by a lock's margin, so that objects keep their scale."""
     height, width = preprocessing.crop_size
     return replace(preprocessing, size=(height + margin, width + margin), margin=margin)
+
+
+def is_grey(pixels: Pixels) -> bool:
+    red, green, blue = np.moveaxis(pixels[::2, ::2].astype(np.int16), -1, 0)
+    return bool(max(np.abs(red - green).max(), np.abs(blue - green).max()) <= GREY_SPREAD)
 
 
 def normalise(pixels: Pixels, preprocessing: Preprocessing) -> Floats:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from wcnn.io.writing import write_atomic
@@ -12,16 +11,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def write_page(package: str, path: StrPath, **context: object) -> None:
-    """Fill the ``page.html.jinja`` of a package. All text is escaped."""
+def write_page(
+    package: str, path: StrPath, template: str = "page.html.jinja", /, **context: object
+) -> None:
+    """Fill one of a package's templates. All text is escaped."""
     import jinja2
 
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(package, ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    source = files(package).joinpath("page.html.jinja").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(context)
+    page = environment.get_template(template).render(context)
     write_atomic(path, page.encode(errors="backslashreplace"))
 
 

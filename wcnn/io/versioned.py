@@ -10,6 +10,8 @@ from wcnn.errors import WcnnError, brief
 from wcnn.limits import MAX_TEXT_BYTES
 
 T = TypeVar("T")
+# A migration meets JSON that nothing has checked yet.
+_DAMAGE = (ValueError, RecursionError, LookupError, TypeError, AttributeError)
 
 
 class _Header(msgspec.Struct):
@@ -42,7 +44,7 @@ class Format(Generic[T]):
     def decode(self, text: str, file: object) -> T:
         try:
             return self._decode(text, file)
-        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        except (msgspec.DecodeError, *_DAMAGE) as error:
             raise WcnnError(
                 f"{file}: not a valid {self.name} ({brief(error)}); copy or create the file again"
             ) from error

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from wcnn.card import CARD, CARD_KEY, ModelCard, Preprocessing
+from wcnn.data.seen import for_shipping, with_seen, write_seen
 from wcnn.errors import WcnnError, brief, error_context
 from wcnn.io.reading import DESCRIPTIONS, file_kind, require_file
 from wcnn.io.writing import check_output, write_atomic
@@ -45,8 +46,9 @@ def write_checkpoint(
     path: StrPath, card: ModelCard, tensors: Mapping[str, Tensor], **metadata: str
 ) -> None:
     dense = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    header = {CARD_KEY: CARD.encode(card, path), **metadata}
+    header = {CARD_KEY: CARD.encode(for_shipping(card), path), **metadata}
     write_atomic(path, safetensors.torch.save(dense, header))
+    write_seen(card.seen, Path(path))
 
 
 def has_card(path: Path) -> bool:
@@ -80,7 +82,7 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
         raise WcnnError(
             f"{file}: the checkpoint is truncated or damaged ({brief(error)}); copy it again"
         ) from error
-    return Checkpoint(file, card, tensors, metadata)
+    return Checkpoint(file, with_seen(card, file), tensors, metadata)
 
 
 def load(path: StrPath) -> Network:

@@ -29,6 +29,22 @@ def has_batch_norm(spec: ModelSpec) -> bool:
         return any(isinstance(layer, nn.BatchNorm2d) for layer in build_model(spec).modules())
 
 
+def patch_size(spec: ModelSpec) -> Size:
+    with torch.device("meta"):
+        return build_model(spec).patch_size
+
+
+def check_sees_edges(spec: ModelSpec, size: Size) -> None:
+    """Refuse a size whose last rows or columns would fill no patch, and so reach no weight."""
+    patch = patch_size(spec)
+    if any(side % step for side, step in zip(size, patch, strict=True)):
+        whole = (side + -side % step for side, step in zip(size, patch, strict=True))
+        raise WcnnError(
+            f"{spec.name} cuts patches of {patch[0]}x{patch[1]} px, so at {size[0]}x{size[1]} it "
+            f"would miss the last pixels; take a multiple, such as {'x'.join(map(str, whole))}"
+        )
+
+
 def unwrap(model: nn.Module, remedy: str = "") -> Network:
     """Return the network inside the wrappers of ``torch.compile`` and DistributedDataParallel."""
     while not isinstance(model, Network):

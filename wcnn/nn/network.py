@@ -28,6 +28,11 @@ class Network(nn.Module):
     def has_one_size(backbone: str) -> bool:
         return False
 
+    @property
+    def patch_size(self) -> Size:
+        """The size of the patches that its first layer cuts the picture into."""
+        return 1, 1
+
     def head_names(self) -> list[str]:
         """Name the parameters that have one row for each class."""
         last = [name for name, layer in self.named_modules() if isinstance(layer, nn.Linear)][-1]
