@@ -1,11 +1,11 @@
 """The result file of ``wcnn-bench``. Accuracies and rates are shares from 0 to 1."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
 from wcnn.card import ConversionInfo, ExportInfo, PhaseLock, Preprocessing, TrainingInfo
-from wcnn.errors import BadValueError
+from wcnn.errors import BadValueError, some
 from wcnn.io.reading import read_text
 from wcnn.io.versioned import Format
 from wcnn.io.writing import check_output, write_atomic
@@ -14,6 +14,7 @@ from wcnn.spec import ModelSpec
 from wcnn.types import StrPath
 from wcnn_runtime.engines.graph import GraphCounts
 from wcnn_runtime.metrics.intervals import Estimate
+from wcnn_runtime.metrics.rare_classes import least_to_judge, needs_every_class
 
 # Fewer timed calls give no interval worth the name.
 LEAST_RUNS = 5
@@ -123,6 +124,26 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     sure_curve: list[SureAnswers] = []
     recall_curve: list[tuple[float, float]] = []
     """For two ``classes``: their recalls, as the threshold between them moves."""
+    only_answer: str | None = None
+    """The class that every image got, if they all got one."""
+
+    @property
+    def class_count(self) -> int:
+        return len(self.classes) + len(self.untested_classes)
+
+    def unproven_classes(self) -> list[str]:
+        """Name the classes without images, unless the model has so many that some never have."""
+        return self.untested_classes if needs_every_class(self.class_count) else []
+
+    def faults(self) -> list[str]:
+        """Say why a model with these figures is unfit to ship, if it is."""
+        found = []
+        least = least_to_judge(self.class_count)
+        if missed := [c.name for c in self.classes if not c.recall.value and c.images >= least]:
+            found.append(f"it never finds {some(missed)}")
+        if self.mean_recall and self.mean_recall.low <= 1 / max(2, self.class_count):
+            found.append("on these images its accuracy cannot be told from guessing")
+        return found
 
     def worst_classes(self) -> list[ClassResult]:
         return sorted(self.classes, key=lambda each: (each.recall.value, -each.images))
@@ -168,6 +189,7 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     untrained: bool
     preprocessing: Preprocessing | None
     source: str | None = None
+    source_licence: str | None = None
     conversion: ConversionInfo | None = None
     training: TrainingInfo | None
     export: ExportInfo | None
@@ -204,7 +226,9 @@ class DataSummary(msgspec.Struct, frozen=True, kw_only=True):
     ignored: int = 0
     """Files in the folder that are no images, by their extension."""
     left_out: int = 0
-    """Images of that share that a model learned from, or that have a copy outside it."""
+    """Images that a model learned from, or that have a near copy in another split."""
+    groups: int
+    """What the intervals count: the images, with each set of near copies as one."""
     same_movement: bool = False
     """Whether amounts are in the first model's pixels for all models, and not in their own."""
     perturbations: list[str] = msgspec.field(default_factory=lambda: ["shift"])
@@ -260,7 +284,7 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     format: str = "wcnn-results"
-    format_version: int = 3
+    format_version: int = 4
     created: str
     machine: Machine
     threads: int | None
@@ -280,7 +304,12 @@ class Results(msgspec.Struct, frozen=True, kw_only=True):
             raise BadValueError("its clips are of other models")
 
 
-RESULTS = Format("wcnn-results", 3, Results)
+def _migrate(stored: dict[str, Any]) -> None:
+    if data := stored.get("data"):
+        data["groups"] = data["images"]
+
+
+RESULTS = Format("wcnn-results", 4, Results, migrate=_migrate)
 
 
 def save_results(results: Results, path: StrPath) -> None:

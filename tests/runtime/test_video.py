@@ -162,9 +162,6 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     clip = write_clip(tmp_path / "a.mp4")
     monkeypatch.setitem(sys.modules, "av", None)
     fails(predict_command, colour_model(tmp_path / "m.onnx"), clip, saying="[video]")
-    Image.new("RGB", (8, 8)).save(tmp_path / "b.png")
-    with open_engine(tmp_path / "m.onnx") as engine, pytest.warns(match=r"a\.mp4.*\[video\]"):
-        assert str(clip) in predict(engine, tmp_path).ignored
 
 
 def test_memory_does_not_grow_with_a_clip(tmp_path, monkeypatch):

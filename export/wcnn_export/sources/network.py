@@ -11,7 +11,7 @@ from torch import nn
 
 from wcnn.card import ExportInfo, StemForm
 from wcnn.errors import WcnnError
-from wcnn.nn.models import unwrap
+from wcnn.nn.models import check_sees_edges, unwrap
 from wcnn.options import flag_name
 from wcnn.progress import log
 from wcnn.types import Floats
@@ -40,6 +40,8 @@ class NetworkSource(Source):
         trained = network.card.preprocessing
         size = options.input_size or trained.size
         network.check_input_size(size)
+        if size != trained.size:
+            check_sees_edges(network.spec, size)
         preprocessing = replace(trained, size=size, depth=options.depth or trained.depth)
         self.card = replace(network.card, preprocessing=preprocessing)
         self.options = options

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from msgspec import structs
 
 from wcnn.data.folders import canonical
-from wcnn.errors import UnfinishedError, WcnnError
+from wcnn.errors import BadImageError, UnfinishedError, WcnnError
 from wcnn.io.reading import file_kind, require_file
 from wcnn.options import as_list, checked
 from wcnn.types import StrPath
@@ -27,7 +27,17 @@ from wcnn_runtime.engines.protocol import EngineInfo
 from wcnn_runtime.inference.classifier import make_classifier
 from wcnn_runtime.results import ModelResult, Results, Speed
 
-_FROM_CARD = ("spec", "preprocessing", "source", "conversion", "training", "export", "phase_lock")
+_MOST_PARTS = 3  # of a path, since results get shared
+_FROM_CARD = (
+    "spec",
+    "preprocessing",
+    "source",
+    "source_licence",
+    "conversion",
+    "training",
+    "export",
+    "phase_lock",
+)
 
 
 def benchmark(models: StrPath | Sequence[StrPath], options: BenchOptions | None = None) -> Results:
@@ -71,8 +81,8 @@ def run_benchmark(
         options.check_models(infos)
         # Mistakes in the data should show before the timing, and failures in the timing
         # before a long evaluation.
-        images, left_out = (None, 0) if options.data is None else read_test_images(options, infos)
-        has_labels = images is not None and images.is_labelled
+        images = None if options.data is None else read_test_images(options, infos)
+        has_labels = images is not None and images.images.is_labelled
         if needs_labels and not has_labels:
             raise WcnnError(f"{needs_labels} need labels, and these images have none")
         scored = engines if images is not None or options.video else []
@@ -96,7 +106,7 @@ def run_benchmark(
             names, engines, infos, snapshots, speeds, strict=True
         )
     ]
-    summary = evaluation.summary(left_out) if evaluation else None
+    summary = evaluation.summary() if evaluation else None
     if evaluation and summary:
         models = [_scored_model(model, evaluation, k, names[0]) for k, model in enumerate(models)]
         if rows is not None:
@@ -111,11 +121,19 @@ def run_benchmark(
         models=models,
         clips=video.clips if video else [],
         skipped_clips=video.skipped if video else [],
-        unfinished=canonical(str(failure)) if failure else None,
+        unfinished=_cause(failure, options) if failure else None,
     )
     if failure:
         raise UnfinishedError(failure, results) from failure
     return results
+
+
+def _cause(failure: WcnnError, options: BenchOptions) -> str:
+    """Describe a failure for the results. Its message names files, as only --examples may."""
+    if options.examples:
+        return canonical(str(failure))
+    is_damage = isinstance(failure, BadImageError)
+    return "an image or a clip could not be read" if is_damage else "a model failed"
 
 
 def _timed_model(
@@ -162,7 +180,8 @@ def _as_deployed(path: Path, options: BenchOptions) -> BenchOptions:
 def display_names(paths: Sequence[Path]) -> list[str]:
     """Return the shortest ends of the paths that tell them apart."""
     choices = [[path.stem for path in paths]]
-    for depth in range(1, max(len(path.parts) for path in paths) + 1):
-        choices.append([Path(*path.parts[-depth:]).as_posix() for path in paths])
+    for depth in range(1, _MOST_PARTS + 1):
+        ends = (path.relative_to(path.anchor).parts[-depth:] for path in paths)
+        choices.append(["/".join(parts) or "." for parts in ends])
     choices.append([f"{path.stem} ({number})" for number, path in enumerate(paths, 1)])
     return [canonical(n) for n in next(c for c in choices if len(set(c)) == len(paths))]

@@ -6,63 +6,54 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import astuple
 
-from wcnn.types import Doubles, Indices
-from wcnn_runtime.metrics.intervals import Estimate, clear_losses, proportion
+from wcnn_runtime.bench.image_rows import ImageRows
+from wcnn_runtime.metrics.intervals import Estimate, grouped_share
+from wcnn_runtime.metrics.rare_classes import lost_classes, untested
 from wcnn_runtime.results import ClassResult, Confusion, RecallLoss
 
 # Every cell of a matrix of 20 classes.
 _MOST_CONFUSIONS = 400
 
 
-class ClassCounts:
-    def __init__(self, classes: Sequence[str]) -> None:
+class ClassScores:
+    """One model's answers for labelled images, each with its flip rate and its group."""
+
+    def __init__(self, classes: Sequence[str], rows: ImageRows) -> None:
         self._classes = classes
-        self._images: Counter[int] = Counter()
-        self._pairs: Counter[tuple[int, int]] = Counter()
-        self._flips = np.zeros(len(classes))
-        self._lost: Counter[int] = Counter()
-        self._gained: Counter[int] = Counter()
-
-    def add(self, targets: Indices, answers: Indices, flip_rates: Doubles) -> None:
-        self._images.update(targets.tolist())
-        self._pairs.update(zip(targets.tolist(), answers.tolist(), strict=True))
-        np.add.at(self._flips, targets, flip_rates)
-
-    def compare(self, targets: Indices, gains: Doubles) -> None:
-        """Count images that only this model (a gain of 1) or only the baseline (−1) gets right."""
-        self._gained.update(targets[gains > 0].tolist())
-        self._lost.update(targets[gains < 0].tolist())
+        self._targets, self._answers, self._flips, self._groups = rows.columns()
 
     def results(self) -> list[ClassResult]:
         """Score each class that has images. For a mean flip rate, Wilson's interval is safe."""
-        return [
-            ClassResult(
-                name=self._classes[k],
-                images=count,
-                recall=proportion(self._pairs[k, k] / count, count),
-                flip_rate=proportion(float(self._flips[k]) / count, count),
-            )
-            for k, count in sorted(self._images.items())
-        ]
+        found = []
+        for k in np.unique(self._targets).tolist():
+            own = self._targets == k
+            groups = self._groups[own]
+            recall = grouped_share(self._answers[own] == k, groups)
+            flips = grouped_share(self._flips[own], groups)
+            name = self._classes[k]
+            found.append(ClassResult(name=name, images=len(groups), recall=recall, flip_rate=flips))
+        return found
 
     def untested(self) -> list[str]:
-        return [name for k, name in enumerate(self._classes) if k not in self._images]
+        return [self._classes[k] for k in untested(self._targets, len(self._classes))]
 
-    def recall_losses(self) -> list[RecallLoss]:
-        losses = [
-            RecallLoss(
-                name=self._classes[k],
-                images=self._images[k],
-                difference=(self._gained[k] - self._lost[k]) / self._images[k],
+    def recall_losses(self, baseline: "ClassScores") -> list[RecallLoss]:
+        targets = self._targets
+        # The baseline's classes may be in another order.
+        before = np.where(baseline._answers == baseline._targets, targets, -1)
+        losses = []
+        for k in lost_classes(targets, before, self._answers, len(self._classes), self._groups):
+            own = targets == k
+            change = float(np.mean(self._answers[own] == k) - np.mean(before[own] == k))
+            losses.append(
+                RecallLoss(name=self._classes[k], images=int(own.sum()), difference=change)
             )
-            for k in sorted(clear_losses(self._lost, self._gained))
-        ]
         return sorted(losses, key=lambda each: each.difference)
 
     def confusions(self) -> list[Confusion]:
-        wrong = [(pair, count) for pair, count in self._pairs.most_common() if pair[0] != pair[1]]
-        names = self._classes
-        return [Confusion(names[a], names[b], count) for (a, b), count in wrong[:_MOST_CONFUSIONS]]
+        pairs = zip(self._targets.tolist(), self._answers.tolist(), strict=True)
+        wrong = Counter((a, b) for a, b in pairs if a != b).most_common(_MOST_CONFUSIONS)
+        return [Confusion(self._classes[a], self._classes[b], count) for (a, b), count in wrong]
 
 
 def mean_recall(classes: Sequence[ClassResult]) -> Estimate:

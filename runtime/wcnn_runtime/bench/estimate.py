@@ -1,6 +1,6 @@
 """Accuracy and a smooth estimate of flips, without timing, to choose among models."""
 
-from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -10,15 +10,23 @@ from numpy.typing import NDArray
 from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, some
 from wcnn.options import checked, flag_name
-from wcnn.types import StrPath
+from wcnn.types import Indices, Names, StrPath
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.quick import QuickEvaluation
 from wcnn_runtime.bench.test_set import check_classes, count_seen, read_test_images
 from wcnn_runtime.engines.opening import open_with
 from wcnn_runtime.inference.classifier import make_classifier
-from wcnn_runtime.metrics.intervals import Estimate, clear_losses, from_replicates, proportion
+from wcnn_runtime.metrics.intervals import Estimate, from_replicates, grouped_share
+from wcnn_runtime.metrics.rare_classes import (
+    lost_classes,
+    mostly_lost,
+    needs_every_class,
+    net_losses,
+    untested,
+)
 
 _MOST_IMAGES = 5000  # the estimate pairs each near tie with every other
+_MOST_CHANGED, _MOST_CHANGED_OF_SURE = 0.1, 0.01
 
 
 class _Sample(msgspec.Struct, frozen=True):
@@ -27,6 +35,8 @@ class _Sample(msgspec.Struct, frozen=True):
     answers: list[str]
     holds: list[bool]
     """Whether the answer is right. Without labels, whether the baseline's outlasts a shift."""
+    is_sure: list[bool]
+    """Whether its lead is among the largest two thirds."""
     replicates: list[float]
 
 
@@ -85,60 +95,82 @@ def estimate_quality(
         raise WcnnError(f"{flag_name(name)} is for benchmark, not for estimate_quality")
     with open_with(checked("model", model, StrPath), options) as engine:
         options.check_models([engine.info])
-        images, _ = read_test_images(options, [engine.info])
-        count = min(options.limit or _MOST_IMAGES, _MOST_IMAGES, len(images))
-        if baseline and len(baseline._sample.answers) != count:
+        options = replace(options, limit=min(options.limit or _MOST_IMAGES, _MOST_IMAGES))
+        images = read_test_images(options, [engine.info]).images
+        if baseline and len(baseline._sample.answers) != len(images):
             raise WcnnError(f"{options.data}: the baseline was estimated on other images")
-        images = images.balanced_sample(count, options.seed)
         has_labels = images.is_labelled
         classifier = make_classifier(engine, options, needs_names=has_labels)
         if has_labels:
             check_classes(images, [classifier])
-        count_seen(images, [classifier])
+        count_seen(images, [engine.info])
+        groups = images.group_ids()
         inputs = (baseline or classifier).preprocessing
-        evaluation = QuickEvaluation(images.paths(), inputs, options)
+        evaluation = QuickEvaluation(images.paths(), inputs, options, groups=groups)
         found = evaluation.answers(classifier, widen=True)
         best = found.top_two[:, 0]
         answers = np.array(classifier.classes)[best]
-        if has_labels:
-            holds = best == images.targets(classifier.classes, str(model))
+        targets = images.targets(classifier.classes, str(model)) if has_labels else None
+        if targets is not None:
+            holds = best == targets
         elif baseline:
             holds = answers == baseline._sample.answers
         else:
             holds = best == evaluation.moved_answers(classifier)
-    sample = _Sample(answers.tolist(), holds.tolist(), found.flip_rate.tolist())
-    labels = images.labels if has_labels else None
+    is_sure = found.leads > np.quantile(found.leads, 1 / 3)
+    sample = _Sample(answers.tolist(), holds.tolist(), is_sure.tolist(), found.flip_rate.tolist())
+    losses = []
+    if baseline:
+        losses = _losses(best, targets, baseline._sample, classifier.classes, groups)
     return QuickQuality(
-        top1=_share(holds) if has_labels else None,
+        top1=grouped_share(holds, groups) if has_labels else None,
         flip_rate=from_replicates(found.flip_rate),
         perturbations={name: from_replicates(each) for name, each in found.flip_rates.items()},
-        agreement=_share(answers == baseline._sample.answers) if baseline else None,
-        losses=_losses(sample, baseline._sample, labels) if baseline else [],
+        agreement=grouped_share(answers == baseline._sample.answers, groups) if baseline else None,
+        losses=losses,
         preprocessing=classifier.preprocessing,
-        near_share=len(found.near) / count,
+        near_share=len(found.near) / len(images),
         _sample=sample,
     )
 
 
-def _share(marks: NDArray[Any]) -> Estimate:
-    return proportion(float(marks.mean()), len(marks))
-
-
-def _losses(own: _Sample, baseline: _Sample, labels: tuple[str, ...] | None) -> list[str]:
-    """Name the clear losses, over all images and for each class.
-
-    Without labels, a model may change as many answers as a shift does, but favour no class.
-    """
-    lost = np.greater(baseline.holds, own.holds)
-    gained = np.less(baseline.holds, own.holds)
-    if labels:
-        overall, by_class = "less accurate", "a lower recall of"
-        left, joined = np.array(labels)[lost], np.array(labels)[gained]
+def _losses(
+    answers: Indices, targets: Indices | None, baseline: _Sample, classes: Names, groups: Indices
+) -> list[str]:
+    """Name what a model loses against the baseline, over all images and for each class."""
+    # By name, since their classes may be in another order, and some may share a name.
+    names, positions = np.unique([*classes, *baseline.answers], return_inverse=True)
+    own, before = np.split(positions, [-len(answers)])
+    after = own[answers]
+    truth = before if targets is None else own[targets]
+    gains = (after == truth).astype(int) - baseline.holds
+    is_worse = bool(net_losses(np.zeros_like(gains), gains, groups))
+    if targets is None:
+        losses = ["more changed answers than a shift causes"] * is_worse
+        losses += _changes_beyond_doubt(after != before, np.array(baseline.is_sure), groups)
+        by_class, lost = "fewer answers of", _emptied_classes(before, after, len(names), groups)
     else:
-        overall, by_class = "more changed answers than a shift causes", "fewer answers of"
-        changed = np.logical_not(own.holds)
-        left, joined = np.array(baseline.answers)[changed], np.array(own.answers)[changed]
-    losses = clear_losses({overall: int(lost.sum())}, {overall: int(gained.sum())})
-    if classes := clear_losses(Counter(left.tolist()), Counter(joined.tolist())):
-        losses.append(f"{by_class} {some(sorted(classes))}")
+        losses = ["less accurate"] * is_worse
+        by_class, lost = "a lower recall of", lost_classes(truth, before, after, len(names), groups)
+    if lost:
+        losses.append(f"{by_class} {some(names[lost].tolist())}")
+    if needs_every_class(len(names)) and (missing := untested(truth, len(names))):
+        losses.append(f"untested on {some(names[missing].tolist())}, for lack of images")
     return losses
+
+
+def _changes_beyond_doubt(
+    changed: NDArray[Any], is_sure: NDArray[Any], groups: Indices
+) -> list[str]:
+    """A model that depends on position changes many answers under a shift too, and yet is right."""
+    is_many = grouped_share(changed, groups).low > _MOST_CHANGED
+    of_sure = grouped_share(changed[is_sure], groups[is_sure]).low if is_sure.any() else 0
+    is_beyond = is_many or of_sure > _MOST_CHANGED_OF_SURE
+    return [f"{changed.mean():.0%} of the answers changed"] * is_beyond
+
+
+def _emptied_classes(before: Indices, after: Indices, classes: int, groups: Indices) -> list[int]:
+    """Return the classes that lose most of their images, or clearly more than they gain."""
+    moves = np.repeat([-1, 1], len(before))
+    drained = net_losses(np.append(before, after), moves, np.tile(groups, 2))
+    return sorted({*drained, *mostly_lost(before, before, after, classes)})

@@ -12,7 +12,7 @@ from PIL import Image
 
 from wcnn.card import Preprocessing
 from wcnn.concurrency import prefetch_map
-from wcnn.data.datasets import LabelledImages, split_name
+from wcnn.data.datasets import split_name
 from wcnn.data.folders import canonical, report_other_files
 from wcnn.data.transforms import decode_for_each
 from wcnn.errors import BadImageError, WcnnError, warn
@@ -20,7 +20,7 @@ from wcnn.progress import log, progress
 from wcnn.types import Doubles, Pixels
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.scorecard import Scorecard
-from wcnn_runtime.bench.test_set import check_classes, count_seen, is_rebalanced
+from wcnn_runtime.bench.test_set import TestImages, check_classes, count_seen
 from wcnn_runtime.inference.classifier import Classifier
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
@@ -44,21 +44,19 @@ class Evaluation:
     """Scores classifiers on a test set, the first as the baseline. Creating one checks the data."""
 
     def __init__(
-        self, classifiers: Sequence[Classifier], images: LabelledImages, options: BenchOptions
+        self, classifiers: Sequence[Classifier], tested: TestImages, options: BenchOptions
     ) -> None:
         self._options = options
         self._seconds = self._engine_seconds = 0.0
         self._skipped = 0
         self._baseline = classifiers[0].preprocessing
+        self._tested = tested
+        self._images = images = tested.images
         if images.is_labelled:
-            check_classes(images, classifiers)  # all of them, so --limit hides no unknown class
-        self._available = len(images)
+            check_classes(tested.available, classifiers)  # so that --limit hides no unknown class
         is_folder = Path(options.data or "").is_dir()
         self._ignored = report_other_files(images.folder, images.label_file) if is_folder else 0
-        limit = options.limit
-        self._images = images.balanced_sample(limit, options.seed) if limit else images
-        self._rebalanced = is_rebalanced(self._images, images)
-        self.seen = count_seen(self._images, classifiers)
+        self.seen = count_seen(images, [classifier.engine.info for classifier in classifiers])
         self._preprocessings = {classifier.preprocessing for classifier in classifiers}
         self._max_shift = options.max_shift or default_max_shift(min(self._baseline.crop_size))
         perturbations = perturbations_for(options.perturb, self._max_shift, quick=options.quick)
@@ -98,7 +96,7 @@ class Evaluation:
         if self._skipped == len(images):
             raise WcnnError(f"{images.folder}: none of its images can be read")
 
-    def summary(self, left_out: int) -> DataSummary | None:
+    def summary(self) -> DataSummary | None:
         """Describe the images that all models have been scored on so far, if there are any."""
         options = self._options
         images = self._images
@@ -106,19 +104,19 @@ class Evaluation:
         if others or not (count and self._seconds):
             return None
         return DataSummary(
-            # Only the path's end, since result files get shared.
-            folder=canonical("/".join(images.folder.resolve().parts[1:][-2:])),
+            folder=_folder_name(images.folder),
             split=None if options.test_share else split_name(images.folder),
             images=count,
-            available=self._available,
+            available=len(self._tested.available) - self._tested.left_out,
+            groups=self.scorecards[0].groups,
             skipped=self._skipped,
             seed=options.seed,
             max_shift_px=self._max_shift,
             quick=options.quick,
-            rebalanced=self._rebalanced,
+            rebalanced=self._tested.is_rebalanced,
             test_share=options.test_share,
             ignored=self._ignored,
-            left_out=left_out,
+            left_out=self._tested.left_out,
             same_movement=True,
             perturbations=list(self._views.families()),
             extents={p.name: Extent(p.largest, p.unit) for p in self._views.perturbations},
@@ -154,3 +152,9 @@ class Evaluation:
             self._engine_seconds += time.perf_counter() - start
         log_p = classifier.log_probabilities(np.concatenate(outputs))
         return by_group(log_p.reshape(len(chunk.indices), -1, log_p.shape[1]), self._group_sizes)
+
+
+def _folder_name(folder: Path) -> str:
+    """Name a folder, and a split's root, but no more of its path: results get shared."""
+    *above, name = ("", *folder.resolve().parts[1:])
+    return canonical("/".join([*filter(None, above[-1:]), name]) if split_name(folder) else name)

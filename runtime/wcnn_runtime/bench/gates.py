@@ -52,6 +52,8 @@ class Gates:
         first, *later = results.models
         limited = later if self.skip_baseline else results.models
         found = [(model, line) for model in limited for line in self._broken_limits(model)]
+        judged = {model.name: model for model in (*limited, *(later if self.no_worse else ()))}
+        found += [(model, line) for model in judged.values() for line in self._unproven(model)]
         if self.no_worse:
             found += [
                 (model, f"{loss} than {first.name}, above {margin}")
@@ -73,9 +75,23 @@ class Gates:
         elif self.no_worse and quality and not quality.top1:
             yield "--no-worse compared no accuracy, for lack of labels."
         qualities = (model.quality for model in results.models if model.quality)
+        qualities = (each for each in qualities if not each.unproven_classes())
         untested = list(dict.fromkeys(name for q in qualities for name in q.untested_classes))
         if untested and (self.no_worse or self.min_recall is not None):
             yield f"No gate tested the recall of {some(untested)}, for lack of images."
+
+    def _unproven(self, model: ModelResult) -> Iterator[str]:
+        """Describe what would let a gate pass without having tested anything."""
+        if (quality := model.quality) is None:
+            return
+        judges_classes = self.no_worse or self.min_recall is not None
+        if judges_classes and quality.unproven_classes():
+            yield f"there was no image of {some(quality.untested_classes)}; add some"
+        if model.seen_images and (judges_classes or self.min_top1 is not None):
+            yield f"it learned from {model.seen_images} of these images; use others"
+        is_right = quality.top1 is not None and quality.top1.value == 1
+        if self.max_flip_rate is not None and quality.only_answer and not is_right:
+            yield f"it answers {quality.only_answer!r} for every image, so few flips are no merit"
 
     def _broken_limits(self, model: ModelResult) -> Iterator[str]:
         """Describe each limit that the model's point estimates break."""

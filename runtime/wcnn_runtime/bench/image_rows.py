@@ -9,7 +9,7 @@ from wcnn.data.folders import canonical
 from wcnn.io.spreadsheets import as_text, encode_csv
 from wcnn.types import Doubles, Indices
 from wcnn_runtime.inference.classifier import Classifier, leads
-from wcnn_runtime.metrics.intervals import proportion
+from wcnn_runtime.metrics.intervals import grouped_share
 from wcnn_runtime.results import SureAnswers
 
 _FORMAT_VERSION = 1
@@ -20,6 +20,7 @@ _SURE_SHARES = np.linspace(1, 0.5, 11)
 
 class _Row(NamedTuple):
     file: str
+    group: int
     target: int
     answer: int
     probability: float
@@ -35,12 +36,27 @@ class ImageRows:
         self._rows: list[_Row] = []
 
     def add(
-        self, files: Sequence[str], targets: Indices | None, log_p: Doubles, flip_rates: Doubles
+        self,
+        files: Sequence[str],
+        groups: Indices,
+        targets: Indices | None,
+        log_p: Doubles,
+        flip_rates: Doubles,
     ) -> None:
         """Keep the centre views' images × classes, and their images × perturbations flip rates."""
         labels = np.full(len(files), _NO_LABEL) if targets is None else targets
         columns = labels, log_p.argmax(axis=1), np.exp(log_p.max(axis=1)), leads(log_p), flip_rates
-        self._rows += map(_Row, files, *(column.tolist() for column in columns))
+        self._rows += map(_Row, files, *(column.tolist() for column in (groups, *columns)))
+
+    def columns(self) -> tuple[Indices, Indices, Doubles, Indices]:
+        """Return the targets, the answers, the mean flip rates and the groups."""
+        _, groups, targets, answers, _, _, flips = map(np.array, zip(*self._rows, strict=True))
+        return targets, answers, flips.mean(axis=1), groups
+
+    def only_answer(self) -> str | None:
+        """Return the class that several images all got, if they did."""
+        first, *others = {row.answer for row in self._rows}
+        return None if others or len(self._rows) < 2 else self._classes[first]
 
     def sure(self) -> SureAnswers | None:
         """Score the images whose answer the model's own threshold calls sure, if it has one."""
@@ -55,15 +71,17 @@ class ImageRows:
         return [self._score(ranked[:count]) for count in counts]
 
     def _score(self, rows: Sequence[_Row]) -> SureAnswers:
-        share = proportion(len(rows) / len(self._rows), len(self._rows))
+        files = {row.file for row in rows}
+        is_sure = [row.file in files for row in self._rows]
+        share = grouped_share(is_sure, [row.group for row in self._rows])
         if not rows:
             return SureAnswers(share=share, top1=None, flip_rate=None)
-        correct = sum(row.answer == row.target for row in rows)
-        is_labelled = rows[0].target != _NO_LABEL
+        groups = [row.group for row in rows]
+        is_right = [row.answer == row.target for row in rows]
         return SureAnswers(
             share=share,
-            top1=proportion(correct / len(rows), len(rows)) if is_labelled else None,
-            flip_rate=proportion(float(np.mean([row.flip_rates for row in rows])), len(rows)),
+            top1=None if rows[0].target == _NO_LABEL else grouped_share(is_right, groups),
+            flip_rate=grouped_share(np.mean([row.flip_rates for row in rows], axis=1), groups),
         )
 
     def recall_curve(self) -> list[tuple[float, float]]:

@@ -43,16 +43,16 @@ class BenchOptions(EngineOptions, ImageOptions):
     perturb: Names = option((SHIFT,), f"Count flips under: {_KNOWN}.", "NAME,...", min_length=1)
     video: Paths = option((), "Count flicker on a clip or a folder. Repeatable.", "FILE|DIR")
     max_shift: int | None = option(
-        None, "The largest shift in pixels. Default: 4 for inputs up to 64, else 8.", ge=0, le=512
+        None, "The largest shift in pixels. Default: 4 for inputs up to 64, else 8.", ge=1, le=512
     )
     quick: bool = option(False, "Whole-pixel diagonal shifts only: about a quarter of the time.")
     examples: int = option(
-        6, "Least steady images to keep, with thumbnails, in the JSON and the page.", ge=0
+        0, "Put so many unsteady images, with their names, into the JSON and the page.", "N", ge=0
     )
     batches: Counts = option((1, 32), "Batch sizes to time.", "N,...", flag="--batch", min_length=1)
     no_cuda_graphs: bool = option(False, "Time TensorRT engines without CUDA graphs.")
     runs: int | None = option(
-        None, "How many calls to time. Default: 300, or what fits in 5 seconds.", ge=0, le=1_000_000
+        None, "How many calls to time. Default: 300, or what fits in 5 seconds.", ge=1, le=1_000_000
     )
 
     def __post_init__(self) -> None:

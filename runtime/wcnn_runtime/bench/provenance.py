@@ -1,6 +1,5 @@
 """What was measured, and where: a snapshot of each model's files, and the machine."""
 
-import hashlib
 import platform
 import shutil
 from contextlib import suppress
@@ -10,9 +9,9 @@ from typing import NamedTuple
 
 import onnx
 import psutil
-from onnx.external_data_helper import ExternalDataInfo, uses_external_data
 
 from wcnn.errors import WcnnError
+from wcnn.io.onnx_files import external_weights, model_sha256
 from wcnn.io.reading import file_kind, sha256_of
 from wcnn.limits import available_cores
 from wcnn_runtime.engines.cuda import call, find_gpu
@@ -50,15 +49,10 @@ def take_snapshot(info: EngineInfo, opened: tuple[int, ...], folder: Path) -> Sn
         shutil.copyfile(sidecar_path(info.path), sidecar_path(copy))
         return Snapshot(copy, sha256_of(copy), read_sidecar(copy).counts)
     model = onnx.load(copy, format="protobuf", load_external_data=False)
-    tensors = [*model.graph.initializer, *(a.t for n in model.graph.node for a in n.attribute)]
-    digests = [sha256_of(copy)]
-    for name in sorted({ExternalDataInfo(t).location for t in tensors if uses_external_data(t)}):
-        if not (target := folder / name).resolve().is_relative_to(folder.resolve()):
-            raise WcnnError(f"{info.path}: names weights outside its folder, {name!r}")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        digests.append(sha256_of(Path(shutil.copyfile(info.path.parent / name, target))))
-    digest = hashlib.sha256("".join(digests).encode()).hexdigest() if digests[1:] else digests[0]
-    return Snapshot(copy, digest, count_graph(model, info.fed_size))
+    for name in external_weights(model, info.path):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(info.path.parent / name, folder / name)
+    return Snapshot(copy, model_sha256(copy), count_graph(model, info.fed_size))
 
 
 def describe_machine() -> Machine:

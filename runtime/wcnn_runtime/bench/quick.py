@@ -16,6 +16,7 @@ from wcnn.progress import progress
 from wcnn.types import Doubles, Indices, Pixels
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.inference.classifier import Classifier, leads
+from wcnn_runtime.metrics.intervals import replicate_weights
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
 from wcnn_runtime.metrics.rendering import Pose, ViewRenderer
@@ -52,10 +53,13 @@ class QuickEvaluation:
         baseline: Preprocessing,
         options: BenchOptions,
         keeps_views: bool = False,
+        groups: Indices | None = None,
     ) -> None:
         self._files = files
         self._baseline = baseline
         self._seed = options.seed
+        groups = np.arange(len(files)) if groups is None else groups
+        self.weights = replicate_weights(groups, options.seed)
         self._max_shift = options.max_shift or default_max_shift(min(baseline.crop_size))
         self._kinds = perturbations_for(options.perturb, self._max_shift, quick=options.quick)
         keep: Callable[..., Callable[..., Any]] = cache if keeps_views else lambda f: f
@@ -88,7 +92,7 @@ class QuickEvaluation:
         families: dict[str, list[Doubles]] = {}
         for kind in self._kinds:
             exceeded = step_exceedances(view_leads[kind.name], near_leads, kind.flip_gap)
-            rates = smooth_rates(exceeded, near, len(top_two), self._seed)
+            rates = smooth_rates(exceeded, near, self.weights)
             families.setdefault(kind.family, []).append(rates)
         means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
         return QuickAnswers(top_two, own_leads, near, view_leads, means)

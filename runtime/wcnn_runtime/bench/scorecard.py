@@ -12,7 +12,7 @@ from wcnn.data.folders import canonical
 from wcnn.data.images import decode_image
 from wcnn.types import Doubles, Indices
 from wcnn_runtime import results
-from wcnn_runtime.bench.classes import ClassCounts, mean_recall
+from wcnn_runtime.bench.classes import ClassScores, mean_recall
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.inference.classifier import Classifier
@@ -43,7 +43,7 @@ class Scorecard:
         path = str(classifier.engine.info.path)
         self._targets = images.targets(classifier.classes, path) if images.is_labelled else None
         self._means = PairedBootstrap(options.seed)
-        self._per_class = ClassCounts(classifier.classes)
+        self._groups = images.group_ids()
         self.rows = ImageRows(classifier, list(views.families()))
         self._least_steady: list[_Candidate] = []
         self._thumbnails: dict[int, bytes] = {}
@@ -52,18 +52,22 @@ class Scorecard:
     def count(self) -> int:
         return self._means.count
 
+    @property
+    def groups(self) -> int:
+        return self._means.groups
+
+    def _class_scores(self) -> ClassScores | None:
+        return None if self._targets is None else ClassScores(self.classifier.classes, self.rows)
+
     def add(self, indices: Sequence[int], log_p: dict[str, Doubles], baseline: "Scorecard") -> None:
         """Count some images. The baseline must have counted the same ones just before."""
         targets = None if self._targets is None else self._targets[list(indices)]
         statistics = image_statistics(log_p, targets, self._views)
-        if targets is not None:
-            answers = log_p[CENTRE][:, 0].argmax(axis=1)
-            self._per_class.add(targets, answers, statistics["flip rate"])
         flips = np.column_stack([statistics[f"flip rate {f}"] for f in self.rows.perturbations])
-        self.rows.add([self._images.files[k] for k in indices], targets, log_p[CENTRE][:, 0], flips)
-        self._means.add(statistics, [baseline._means])
-        if targets is not None:
-            self._per_class.compare(targets, statistics["top1"] - baseline._means.latest["top1"])
+        files = [self._images.files[k] for k in indices]
+        groups = self._groups[list(indices)]
+        self.rows.add(files, groups, targets, log_p[CENTRE][:, 0], flips)
+        self._means.add(statistics, [baseline._means], groups)
         if self._examples:
             self._keep_least_steady(indices, log_p, statistics["flip rate"])
 
@@ -84,7 +88,8 @@ class Scorecard:
 
     def quality(self) -> Quality:
         means = self._means
-        classes = self._per_class.results()
+        scores = self._class_scores()
+        classes = scores.results() if scores else []
         names = "top1", "top5", "ten_crop_top1", "ten_crop_top5"
         top1, top5, ten_top1, ten_top5 = (means.share(n) if n in means else None for n in names)
         return Quality(
@@ -102,8 +107,9 @@ class Scorecard:
             flip_curves={n: list(map(from_replicates, means[f"flip {n}"].T)) for n in self._names},
             mean_recall=mean_recall(classes) if classes else None,
             classes=classes,
-            confusions=self._per_class.confusions(),
-            untested_classes=self._per_class.untested() if classes else [],
+            confusions=scores.confusions() if scores else [],
+            untested_classes=scores.untested() if scores else [],
+            only_answer=self.rows.only_answer(),
             sure=self.rows.sure(),
             sure_curve=self.rows.sure_curve(),
             recall_curve=self.rows.recall_curve(),
@@ -114,19 +120,24 @@ class Scorecard:
         flips = own.difference("flip rate", theirs)
         ratios = own.ratio("flips", theirs)
         top1 = own.difference("top1", theirs) if "top1" in own else None
+        scores, their_scores = self._class_scores(), baseline._class_scores()
         return Comparison(
             baseline=baseline_name,
             flip_rate_difference=flips.estimate,
             normalised_flip_rate=None if ratios is None else from_replicates(100 * ratios.mean(1)),
             top1_difference=top1.estimate if top1 else None,
             kl_difference=from_replicates(own["mean kl"] - theirs["mean kl"]),
-            verdict=results.STEADINESS[flips.sign],
+            verdict=self._verdict(flips.sign),
             accuracy_verdict=results.ACCURACY[top1.sign if top1 else 0],
             perturbations={
                 f: self._change(f"flip rate {f}", theirs) for f in self._views.families()
             },
-            recall_losses=self._per_class.recall_losses(),
+            recall_losses=scores.recall_losses(their_scores) if scores and their_scores else [],
         )
+
+    def _verdict(self, sign: int) -> results.Verdict:
+        """A model that gives one answer throughout cannot flip, which is no merit."""
+        return results.STEADINESS[max(sign, 0) if self.rows.only_answer() else sign]
 
     def _change(self, name: str, baseline: PairedBootstrap) -> FlipChange:
         change = self._means.difference(name, baseline)
@@ -134,7 +145,7 @@ class Scorecard:
         return FlipChange(
             difference=change.estimate,
             ratio=None if ratio is None else from_replicates(ratio),
-            verdict=results.STEADINESS[change.sign],
+            verdict=self._verdict(change.sign),
         )
 
     def _describe(self, candidate: _Candidate) -> results.UnsteadyImage:

@@ -2,43 +2,59 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from wcnn.card import SeenImages
 from wcnn.data.datasets import LabelledImages
+from wcnn.data.groups import apart_from, with_groups
 from wcnn.data.roots import DataRoot
-from wcnn.data.seen import digests_of, drop_copies, drop_seen, file_digest, split_off_test
-from wcnn.errors import WcnnError, warn
+from wcnn.data.seen import drop_seen, with_seen
+from wcnn.data.splitting import split_off_test
+from wcnn.errors import WcnnError, counted, warn
 from wcnn.progress import log
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.engines.protocol import EngineInfo
 from wcnn_runtime.inference.classifier import Classifier
 
+_EARLIER_SPLITS = {"test": ("train", "val"), "val": ("train",)}
 
-def read_test_images(
-    options: BenchOptions, engines: Sequence[EngineInfo]
-) -> tuple[LabelledImages, int]:
-    """List the images to score, and count those left out of an unseen part."""
+
+class TestImages(NamedTuple):
+    images: LabelledImages
+    """Those to score, with their groups."""
+    available: LabelledImages
+    """Those that they were drawn from."""
+    left_out: int
+    is_rebalanced: bool
+
+
+def read_test_images(options: BenchOptions, engines: Sequence[EngineInfo]) -> TestImages:
+    """List the images to score, without those that a model has met, or met a near copy of."""
     root = DataRoot(options.data or "", options.label_file, options.label_column)
-    if not options.test_share:
-        return _read_split(root, options), 0
-    whole = root.to_learn_from(labelled=True)
-    folder = whole.folder
-    rest, part = split_off_test(whole, options.test_share)
-    # New files move old ones across the split, so the share alone does not keep them unseen.
-    unique = drop_copies(part, rest.paths())
-    unseen = drop_seen(unique, (info.card.seen for info in engines if info.card))
-    if not unseen:
+    depths = (info.card.preprocessing.depth for info in engines if info.card)
+    depth = options.depth or next(filter(None, depths), None)
+    if options.test_share:
+        whole = with_groups(root.to_learn_from(labelled=True), depth)
+        available = split_off_test(whole, options.test_share)[1]
+        distinct = sample = _sample(available, options)
+    else:
+        split = root.choose("test", "val")
+        available = _read_split(root, split, options)
+        sample = _sample(available, options)
+        earlier = root.others(*_EARLIER_SPLITS.get(split, ()))
+        distinct = apart_from(sample, earlier, depth) if earlier else with_groups(sample, depth)
+    if not distinct:
         raise WcnnError(
-            f"{folder}: every image of the test part has a copy outside it, or was learned from"
+            f"{available.folder}: every image has a near copy in another split, and so proves "
+            "nothing; split by clip or piece, or name this folder in --data to score it anyway"
         )
-    if copies := len(part) - len(unique):
-        log.info(f"Left out {copies} images with a copy among the others.")
-    if learned := len(unique) - len(unseen):
-        log.info(f"Left out {learned} images that a model learned from.")
-    return unseen, len(part) - len(unseen)
+    if copies := len(sample) - len(distinct):
+        log.info(f"Left out {counted(copies, 'image')} with a near copy in another split.")
+    unseen = _unseen(distinct, engines, options)
+    return TestImages(unseen, available, len(sample) - len(unseen), _is_uneven(sample, available))
 
 
-def _read_split(root: DataRoot, options: BenchOptions) -> LabelledImages:
-    split = root.choose("test", "val")
+def _read_split(root: DataRoot, split: str, options: BenchOptions) -> LabelledImages:
     root.check_label_file_is_for(split)
     images = root.images(split)
     if options.ten_crop and not images.is_labelled:
@@ -48,28 +64,45 @@ def _read_split(root: DataRoot, options: BenchOptions) -> LabelledImages:
     return images
 
 
-def is_rebalanced(sample: LabelledImages, whole: LabelledImages) -> bool:
+def _sample(images: LabelledImages, options: BenchOptions) -> LabelledImages:
+    return images.balanced_sample(options.limit, options.seed) if options.limit else images
+
+
+def _unseen(
+    images: LabelledImages, engines: Sequence[EngineInfo], options: BenchOptions
+) -> LabelledImages:
+    """Leave out what a model learned from, unless that is most: then it is what was asked for."""
+    unseen = drop_seen(images, map(_seen_by, engines))
+    if options.test_share and not unseen:
+        raise WcnnError(f"{images.folder}: every image of the test part was learned from")
+    if not options.test_share and 2 * len(unseen) < len(images):
+        return images
+    if learned := len(images) - len(unseen):
+        log.info(f"Left out {counted(learned, 'image')} that a model learned from.")
+    return unseen
+
+
+def _seen_by(info: EngineInfo) -> SeenImages | None:
+    return with_seen(info.card, info.path).seen if info.card else None
+
+
+def _is_uneven(sample: LabelledImages, whole: LabelledImages) -> bool:
     """Whether some class has over one image more or fewer than its share of the whole gives."""
     drawn = Counter(sample.labels)
     share = len(sample) / len(whole)
     return any(abs(drawn[name] - share * n) > 1 for name, n in Counter(whole.labels).items())
 
 
-def count_seen(images: LabelledImages, classifiers: Sequence[Classifier]) -> list[int | None]:
-    """Count the images that each model learned from, where its card can tell, and warn of any."""
-    digests: list[bytes | None] = []
+def count_seen(images: LabelledImages, engines: Sequence[EngineInfo]) -> list[int | None]:
+    """Count the images that each model learned from, where its list can tell, and warn of any."""
     counts: list[int | None] = []
-    for info in (classifier.engine.info for classifier in classifiers):
-        if info.card is None or info.card.seen is None:
-            counts.append(None)
-            continue
-        digests = digests or list(map(file_digest, images.paths()))
-        seen = digests_of(info.card.seen)
-        counts.append(count := sum(digest in seen for digest in digests))
-        if count:
-            share = info.card.training.test_share if info.card.training else 0
+    for info in engines:
+        seen = _seen_by(info)
+        counts.append(count := len(images) - len(drop_seen(images, [seen])) if seen else None)
+        if seen and count:
+            share = info.card.training.test_share if info.card and info.card.training else 0
             remedy = f"--test-share {share:g} scores its unseen part" if share else None
-            amount = f"at least {count}" if info.card.seen.is_sample else count
+            amount = f"at least {count}" if seen.is_sample else count
             warn(
                 f"Warning: {info.path} trained or validated on {amount} of these {len(images)} "
                 f"images, so its figures are too good; {remedy or 'use other images'}."

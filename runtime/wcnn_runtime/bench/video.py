@@ -159,6 +159,7 @@ class VideoEvaluation:
     def __init__(self, classifiers: Sequence[Classifier], options: BenchOptions) -> None:
         self._classifiers = classifiers
         self._skip_bad = options.skip_bad
+        self._names_files = bool(options.examples)
         self._streams = [(path, _streams_below(path)) for path in map(Path, options.video)]
         self.clips: list[Clip] = []
         """Those finished so far."""
@@ -175,10 +176,12 @@ class VideoEvaluation:
             raise WcnnError(f"none of the clips can be read: {next(iter(self._faults.values()))}")
 
     def run(self, names: Sequence[str]) -> list[Clip]:
-        """Play every stream. ``names`` are those of the paths that were given."""
+        """Play every stream. ``names`` are of the paths given; streams below those get numbers."""
         for name, (given, below) in zip(names, self._streams, strict=True):
-            for path in below:
-                self._play(canonical(Path(name, path.relative_to(given)).as_posix()), path)
+            for number, path in enumerate(below, 1):
+                is_named = self._names_files or path == given
+                inner = path.relative_to(given) if is_named else f"clip {number}"
+                self._play(canonical(Path(name, inner).as_posix()), path)
         if not self.clips:
             raise WcnnError("none of the clips can be read")
         return self.clips
@@ -211,7 +214,7 @@ def _check(path: Path) -> None:
 
 
 def _measure(name: str, path: Path, classifiers: Sequence[Classifier]) -> Clip:
-    log.info(f"Playing {path}.")
+    log.info(f"Playing {path} as {name}.")
     counters = [FlickerCounter() for _ in classifiers]
     preprocessings = {classifier.preprocessing for classifier in classifiers}
     per_batch = min(classifier.batch_size for classifier in classifiers)

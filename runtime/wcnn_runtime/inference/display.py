@@ -36,6 +36,8 @@ class Display:
         return self._turned(self._stretched(self._cropped(image)), frame)
 
     def _in_rgb(self, frame: av.VideoFrame) -> av.VideoFrame:
+        if frame.format.name.startswith("gray16"):  # so that --depth applies
+            return self._reformatter.reformat(frame, format="gray16le")
         if frame.color_trc not in _OTHER_TRANSFERS and frame.color_primaries not in _WIDE_PRIMARIES:
             return self._reformatter.reformat(frame, format="rgb24")
         tags = frame.colorspace, frame.color_range, frame.color_trc, frame.color_primaries

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator, default_rng
 from PIL import Image
 
+from wcnn.data.transforms import is_grey
 from wcnn.types import Pixels
 from wcnn_runtime.metrics.rendering import Pose, ViewRenderer, as_bytes
 
@@ -72,6 +73,7 @@ def _shake(renderer: ViewRenderer, percent: float, random: Generators) -> Pixels
 def _noisy(renderer: ViewRenderer, pose: Pose, levels: float, random: Generator) -> Pixels:
     def add_noise(pixels: Pixels) -> Pixels:
         noise = random.standard_normal(pixels.shape, np.float32)
+        noise = noise[..., :1] if is_grey(pixels) else noise  # a grey camera has one sensor
         return as_bytes(pixels + np.float32(levels) * noise)
 
     return renderer.degraded(renderer.frame(pose), add_noise)

@@ -5,9 +5,12 @@ lose most of a class is a loss, and a class without images has not passed. An im
 label, or else the original model's answer.
 """
 
+from collections import Counter
+
 import numpy as np
 
 from wcnn.types import Indices
+from wcnn_runtime.metrics.intervals import clear_losses
 
 # Among more classes some always have no image, or lose their only one by chance.
 _FEW_CLASSES = 20
@@ -29,6 +32,24 @@ def mostly_lost(truth: Indices, before: Indices, after: Indices, classes: int) -
     had = np.bincount(truth[before == truth], minlength=classes)
     has = np.bincount(truth[after == truth], minlength=classes)
     return np.flatnonzero((2 * has < had) & (had - has >= least_to_judge(classes))).tolist()
+
+
+def lost_classes(
+    truth: Indices, before: Indices, after: Indices, classes: int, groups: Indices
+) -> list[int]:
+    """Return the classes that are mostly lost, or whose recall is clearly lower."""
+    gains = (after == truth).astype(int) - (before == truth)
+    return sorted({*mostly_lost(truth, before, after, classes), *net_losses(truth, gains, groups)})
+
+
+def net_losses(kinds: Indices, gains: Indices, groups: Indices) -> list[int]:
+    """Return the kinds in which clearly more groups lose than gain."""
+    net: Counter[tuple[int, int]] = Counter()
+    for kind, group, gain in zip(kinds.tolist(), groups.tolist(), gains.tolist(), strict=True):
+        net[kind, group] += gain
+    lost = Counter(kind for (kind, _), gain in net.items() if gain < 0)
+    gained = Counter(kind for (kind, _), gain in net.items() if gain > 0)
+    return clear_losses(lost, gained)
 
 
 def untested(truth: Indices, classes: int) -> list[int]:

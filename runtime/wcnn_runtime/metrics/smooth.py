@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from wcnn.types import Doubles, Indices
-from wcnn_runtime.metrics.intervals import REPLICATES
 
 _NEAR_SHARE = 0.2
 _REACH = 0.95  # a quantile of the changes
@@ -46,10 +45,9 @@ def step_exceedances(steps: Doubles, leads: Doubles, gap: int = 1) -> Doubles:
     return total / len(gaps)
 
 
-def smooth_rates(exceeded: Doubles, near: Indices, images: int, seed: int = 0) -> Doubles:
-    """Return the estimate, and then bootstrap replicates, which a seed pairs across models."""
-    weights = np.ones((1 + REPLICATES, images))
-    weights[1:] = np.random.default_rng(seed).poisson(1, (REPLICATES, images))
+def smooth_rates(exceeded: Doubles, near: Indices, weights: Doubles) -> Doubles:
+    """Return the estimate, and then its replicates, given the images' ``replicate_weights``."""
+    weights = weights.T
     own = weights[:, near]
     pairs = ((own @ exceeded) * own).sum(axis=1)
     return pairs / (own.sum(axis=1) * weights.sum(axis=1)).clip(1) / 2

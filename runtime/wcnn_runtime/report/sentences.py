@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from wcnn.card import Preprocessing
 from wcnn.data.transforms import uncropped_size
-from wcnn.errors import some
+from wcnn.errors import counted, some
 from wcnn_runtime.bench.gates import more_flicker
 from wcnn_runtime.metrics import intervals
 from wcnn_runtime.metrics.intervals import Estimate, format_interval
@@ -57,7 +57,7 @@ def _against_baseline(results: Results, index: int) -> Finding:
         changes += f", recall of {loss.name!r} {100 * loss.difference:+.1f} points"
     evidence = f"Paired over images: {changes}. It takes {time}."
     verdicts = {compared.verdict, *(each.verdict for each in compared.perturbations.values())}
-    if verdicts == {"cannot tell"} and results.data and results.data.images > 1:
+    if verdicts == {"cannot tell"} and results.data and results.data.groups > 1:
         needed = intervals.required_sample_size(compared.flip_rate_difference, results.data.images)
         evidence += (
             f" About {needed:,} images would settle it." if needed else " They flip alike here."
@@ -138,6 +138,8 @@ def _images(data: DataSummary, is_unfinished: bool) -> str:
         text += f" (the unseen {data.test_share:.0%})"
     if data.left_out:
         text += f", less {data.left_out} learned from or copied"
+    if data.groups < data.images:
+        text += f", in {counted(data.groups, 'group')} of near copies, which the intervals count"
     if data.images + data.skipped < data.available:
         text += f", of {data.available}" if is_unfinished else f", sampled from {data.available}"
     if data.rebalanced:
@@ -165,12 +167,18 @@ def conditions(results: Results) -> list[str]:
     if skipped := results.skipped_clips:
         lines.append(f"{len(skipped)} damaged clips were skipped: {some(skipped)}.")
     scope = " They cover the choice of images, not the luck of training." if results.data else ""
-    if results.data and results.data.images == 1:
-        scope = " One image gives none."
+    if results.data and results.data.groups == 1:
+        scope = " One image, or one group, gives none."
     return [*lines, f"Brackets are 95% intervals.{scope}"]
 
 
 def _model_conditions(model: ModelResult) -> Iterator[str]:
+    if model.quality and (answer := model.quality.only_answer):
+        yield f"{model.name} gave the same answer, {answer!r}, throughout: its flips say nothing."
+    if model.quality and (faults := model.quality.faults()):
+        yield f"{model.name} is unfit to ship: {', and '.join(faults)}."
+    if model.source_licence:
+        yield f"{model.name} inherits the licence of {model.source}: {model.source_licence}."
     if lock := model.phase_lock:
         yield (
             f"{model.name} has a phase lock, with a margin of {lock.margin} px and a cutoff of "

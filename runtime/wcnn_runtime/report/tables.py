@@ -29,7 +29,7 @@ class Table:
 
 
 def for_display(results: Results) -> Results:
-    """Drop the intervals over images if there was only one, which shows no spread."""
+    """Drop the intervals over groups if there was only one, which shows no spread."""
 
     def collapsed(value: Any) -> Any:
         if isinstance(value, list):
@@ -40,7 +40,7 @@ def for_display(results: Results) -> Results:
             return dict.fromkeys(value, value["value"])
         return {key: each if key == "speeds" else collapsed(each) for key, each in value.items()}
 
-    if results.data is None or results.data.images > 1:
+    if results.data is None or results.data.groups > 1:
         return results
     models = msgspec.convert(collapsed(msgspec.to_builtins(results.models)), list[ModelResult])
     return msgspec.structs.replace(results, models=models)
