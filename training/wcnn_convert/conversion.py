@@ -17,6 +17,7 @@ from torch import Tensor
 from wcnn.card import ConversionInfo
 from wcnn.concurrency import catch_stop_signals
 from wcnn.data.folders import canonical
+from wcnn.data.images import decoding_fault
 from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.io.versioned import Format
@@ -112,6 +113,7 @@ class ConversionState(msgspec.Struct, kw_only=True):
     device: str  # the batch size and the timings hold for this kind of device alone
     source_fingerprint: str
     images_fingerprint: str
+    contents: list[bytes] = []
     seconds: float = 0.0  # spent of the budget, resumed runs included
     learning_window: tuple[float, float] = (0, 0)  # when distillation starts and ends, in seconds
     steps: int = 0
@@ -175,6 +177,10 @@ class _Conversion:
         last = self._resume() if self.options.resume else None
         if last is None:
             self.folder.check_unused()  # again, now that it is locked
+        paths = self.images.train + self.images.held_out
+        depth = self.source.card.preprocessing.depth
+        damaged = {path for path in paths if decoding_fault(path, depth)}
+        self.state.contents = self.folder.check_same_contents(self.state.contents, paths, damaged)
         self._create_students(last)
         state = self.state
         log.info(

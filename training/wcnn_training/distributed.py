@@ -1,9 +1,11 @@
 """This process's device, and its place among those that ``torchrun`` started."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -30,6 +32,19 @@ class World:
         if self.size > 1:
             dist.all_reduce(summed)
         return summed.tolist()
+
+    def from_main(self, compute: Callable[[], bytes]) -> bytes:
+        """Compute something in the main process alone, however long that takes, and share it."""
+        if self.size == 1:
+            return compute()
+        patient: Any = dist.new_group(backend="gloo", timeout=timedelta(days=1))
+        shared = [b""]
+        with self.propagate_errors():
+            try:
+                shared = [compute()] if self.is_main else shared
+            finally:
+                dist.broadcast_object_list(shared, 0, patient, torch.device("cpu"))
+        return shared[0]
 
     def sum_in_place(self, tensor: torch.Tensor) -> None:
         if self.size > 1:

@@ -6,11 +6,10 @@ from wcnn.errors import warn
 from wcnn.progress import log
 from wcnn_training.data.views import MAX_PADDING, MAX_SHIFT, MAX_ZOOM
 from wcnn_training.distributed import World
+from wcnn_training.run.configuration import crop_area
 from wcnn_training.run.job import Job
 from wcnn_training.run.state import EpochMetrics
 
-_MIN_CROP_AREA = 0.5
-_MAX_CLASS_RATIO = 5
 _SCALARS = ("lr", "train_loss", "train_top1", "val_loss", "val_top1", "val_mean_recall")
 
 
@@ -23,14 +22,12 @@ def log_setup(job: Job, world: World, precision: str) -> None:
         f"{settings.recipe} recipe: {settings.epochs} epochs, batches of {settings.batch_size}, "
         f"learning rate up to {settings.lr:g}{source}."
     )
+    if card.source_licence:
+        log.info(f"The result inherits its source's licence: {card.source_licence}.")
     _log_data(job)
     _log_augmentation(job)
-    counts = Counter(filter(None, job.train.images.labels))
-    rarest, fewest = counts.most_common()[-1]
     if settings.balance:
         log.info("All classes weigh the same in the loss, and mean recall picks the best epoch.")
-    elif (most := max(counts.values())) >= _MAX_CLASS_RATIO * fewest:
-        warn(f"Note: {rarest} has {fewest} images, another class {most}; --balance evens that out.")
     if job.val.images.labels_are_positions(card.classes):
         warn(f"{job.val.images.origin} gives classes as numbers: read as positions from 0.")
     if job.checkpoint is not None:
@@ -60,7 +57,7 @@ def _log_augmentation(job: Job) -> None:
     settings = job.state.settings
     preprocessing = job.model.card.preprocessing
     height, width = preprocessing.size
-    mirroring = "mirrored half the time (--no-mirror)" if settings.mirrors else "never mirrored"
+    mirroring = "mirrored half the time" if settings.mirror else "never mirrored (--mirror)"
     log.info(
         f"It learns from {job.train.augmentation.describe(preprocessing.size)} (--augment "
         f"{settings.augment}), {mirroring}, at {height}x{width} px (--image-size)."
@@ -82,13 +79,8 @@ def _log_augmentation(job: Job) -> None:
             f"and exports have that lock, with a margin of {lock.margin} px."
         )
     if not preprocessing.whole_frame:
-        aspect_mismatch = job.typical_size[0] * width / (job.typical_size[1] * height)
-        area = min(aspect_mismatch, 1 / aspect_mismatch) * preprocessing.crop_fraction**2
-        line = f"In use it sees the central {area:.0%} of a typical image"
-        if area < _MIN_CROP_AREA:
-            warn(f"Warning: {line.lower()}; --augment none keeps the whole frame.")
-        else:
-            log.info(f"{line}.")
+        area = crop_area(preprocessing, job.typical_size)
+        log.info(f"In use it sees the central {area:.0%} of a typical image.")
 
 
 class EpochLog:

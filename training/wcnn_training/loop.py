@@ -28,7 +28,7 @@ from wcnn_training.losses import build_loss
 from wcnn_training.optimisers import MixedPrecision
 from wcnn_training.options import TrainOptions
 from wcnn_training.run.job import Job, prepare_job
-from wcnn_training.run.state import EpochMetrics, EpochProgress
+from wcnn_training.run.state import EpochMetrics, EpochProgress, TrainingFolder
 from wcnn_training.run.teacher import teacher_features
 from wcnn_training.trainer import Trainer
 
@@ -55,15 +55,11 @@ def train(options: TrainOptions) -> Path:
         raise WcnnError(f"--tensorboard: TensorBoard is not installed; {hint}")
     with join_world(options.device) as world, ExitStack() as stack:
         precision = MixedPrecision(world.device, options.precision)
-        job = prepare_job(options, world)
-        world.all_reduce([0])  # a barrier: all have read the folder before the main process writes
         with world.propagate_errors():
             if world.is_main:
-                stack.enter_context(job.folder.locked())
-                if options.resume:
-                    job.folder.update_seen(job.model.card.seen)
-                else:
-                    job.folder.check_unused()
+                stack.enter_context(TrainingFolder(options.out).locked())
+        job = prepare_job(options, world)
+        world.all_reduce([0])  # a barrier: all have read the folder before the main process writes
         if world.is_main:
             log_setup(job, world, precision.name)
         stop = stack.enter_context(catch_stop_signals())
@@ -266,7 +262,7 @@ class _Loop:
             val_top1=latest.val_top1 if latest else None,
             val_mean_recall=latest.val_mean_recall if latest else None,
             augment=self.settings.augment,
-            mirror=self.settings.mirrors,
+            mirror=self.settings.mirror,
             balance=self.settings.balance,
             consistency=self.settings.consistency,
             test_share=self.settings.test_share,

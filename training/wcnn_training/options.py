@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from wcnn.errors import WcnnError
 from wcnn.options import DEPTH_HELP, MAX_SEED, REQUIRED, Options, option
 from wcnn.phase_lock import LockOptions
 from wcnn.spec import ColourMix
@@ -57,18 +58,21 @@ class TrainOptions(LockOptions, RunOptions):
     )
     recipe: Literal[tuple(RECIPES)] | None = option(  # type: ignore[valid-type]
         None,
-        "How to train; steady aims at few flips. Default: finetune for --init with a checkpoint, "
-        "fast from other weights, cifar10 for images up to 64 pixels, else imagenet.",
+        "How to train; steady aims at few flips. Default: that of --init, or fast. From scratch "
+        "on 10,000 images or more, cifar10 for up to 64 pixels, else imagenet.",
     )
     image_size: SideOrSize | None = option(
         None, "The network's input size. Default: the pretrained one, or the recipe's.", "S|HxW"
     )
     augment: Literal[tuple(AUGMENTATIONS)] | None = option(  # type: ignore[valid-type]
-        None, "How to crop. none keeps the whole frame, and --init inherits it. Default: by recipe."
+        None,
+        "How to crop; none keeps the whole frame. Default: by recipe, or none for long images.",
     )
-    no_mirror: bool = option(False, "Never mirror the training images.")
-    mirror: bool = option(False, "Mirror whole frames too, half the time.")
-    balance: bool = option(False, "Weigh all classes equally; pick the best epoch by mean recall.")
+    mirror: bool = option(False, "Mirror half the images, where left and right mean the same.")
+    no_mirror: bool = option(False, "Do not mirror, even with --init or a recipe of the paper.")
+    balance: bool | None = option(
+        None, "Weigh all classes equally, and pick by mean recall. Default: if a class is rare."
+    )
     consistency: float | None = option(
         None, "Weight of a loss for agreement under shifts. Doubles the work.", "W", ge=0, le=1000
     )
@@ -106,6 +110,11 @@ class TrainOptions(LockOptions, RunOptions):
     compile: bool = option(False, "Use torch.compile. The first steps then take minutes.")
     cache_mib: int = option(2048, "Cache the decoded images if they fit in N MiB.", "N", ge=0)
     save_every: float = option(600.0, "How often to save inside an epoch.", "SECONDS", ge=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mirror and self.no_mirror:
+            raise WcnnError("give --mirror or --no-mirror, not both")
 
 
 def as_size(size: SideOrSize) -> Size:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _WARM_UP_SHARE = 0.15
-_MIN_IMAGES_FOR_SGD = 10_000  # on fewer, SGD from zero-initialised residuals overfits
+MIN_IMAGES_FOR_SGD = 10_000  # on fewer, SGD from zero-initialised residuals overfits
 _RELATIVE_LR = 0.04
 _STEADY_IMAGES = 30_000
 
@@ -45,6 +45,7 @@ class Recipe:
     schedule: Callable[[float, int, int | None], float] = step_decay
     """Maps the epochs done, the epochs in all and --lr-step to a factor on ``lr``."""
     is_stepped: bool = True  # if so, --lr-step applies and the run may be lengthened
+    is_papers: bool = False  # if so and it is named, it mirrors, always crops, and never balances
     augment: str = "standard"
     label_smoothing: float = 0.0
     zero_residuals: bool = False  # start each residual block as its shortcut alone
@@ -77,7 +78,7 @@ class FastRecipe(Recipe):
         else:
             batch = min(max(2 ** math.floor(math.log2(task.images / 64)), 16), 256)
             epochs = min(max(60_000 // task.images, self.epochs), 100)
-            if task.has_batch_norm and task.images >= _MIN_IMAGES_FOR_SGD:
+            if task.has_batch_norm and task.images >= MIN_IMAGES_FOR_SGD:
                 optimiser = "nesterov_sgd"
                 lr_at_256 = 0.2
             else:
@@ -103,8 +104,8 @@ class SteadyRecipe(FastRecipe):
 
 
 RECIPES = {
-    "cifar10": Recipe(image_size=32, epochs=300),
-    "imagenet": Recipe(image_size=224, epochs=90, held_out=100_000 / 1_281_167),
+    "cifar10": Recipe(is_papers=True, image_size=32, epochs=300),
+    "imagenet": Recipe(is_papers=True, image_size=224, epochs=90, held_out=100_000 / 1_281_167),
     "finetune": Recipe(image_size=224, epochs=15, batch_size=32, lr=0.01),
     "fast": FastRecipe(
         schedule=one_cycle, is_stepped=False, augment="gentle", label_smoothing=0.1, epochs=30

@@ -19,7 +19,6 @@ UNIFORMS_PER_CROP = 2 + 2 * _ATTEMPTS
 class Augmentation:
     """No augmentation: the image as validation sees it. Subclasses crop at random."""
 
-    mirrors = False
     alternates = False
     """Mirror an image in every other epoch, which beats random mirroring in a short run."""
 
@@ -44,7 +43,6 @@ class Augmentation:
 class GentleCrop(Augmentation):
     """Large crops in the input's aspect ratio. Small inputs are only shifted."""
 
-    mirrors = True
     alternates = True
     _AREA = (0.4, 1.0)
     _SMALL_SIDE = 64  # up to here, resampling would blur what little detail there is
@@ -73,7 +71,6 @@ class GentleCrop(Augmentation):
 class RandomResizedCrop(Augmentation):
     """As in torchvision: the first of ten random boxes that fits, or else the largest."""
 
-    mirrors = True
     _AREA = (0.08, 1.0)
     _MAX_RATIO = 4 / 3
     _TYPICAL_ZOOM = 1.5  # the decoder's headroom covers the smallest crops

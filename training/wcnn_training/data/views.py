@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from wcnn.card import Preprocessing
+from wcnn.data.transforms import GREY_SPREAD
 from wcnn_training.data.transforms import to_device
 
 MAX_SHIFT = 0.05  # of the image's side
@@ -74,5 +75,11 @@ def _warp(images: Tensor, poses: Tensor) -> Tensor:
 
 
 def _add_noise(views: Tensor, levels: Tensor, preprocessing: Preprocessing) -> Tensor:
-    grey_level = 1 / (255 * to_device(preprocessing.std, views.device, views.dtype))
-    return views + (levels[:, None] * grey_level)[..., None, None] * torch.randn_like(views)
+    mean, std = to_device([preprocessing.mean, preprocessing.std], views.device, views.dtype)
+    grey_level = 1 / (255 * std)
+    noise = torch.randn_like(views)
+    # A grey camera has one sensor, and so the same noise in all three colours.
+    colours = (views[..., ::4, ::4] * std[:, None, None] + mean[:, None, None]) * 255
+    is_grey = (colours - colours[:, 1:2]).abs().amax(dim=(1, 2, 3), keepdim=True) <= GREY_SPREAD
+    noise = torch.where(is_grey, noise[:, :1], noise)
+    return views + (levels[:, None] * grey_level)[..., None, None] * noise

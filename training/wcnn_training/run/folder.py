@@ -1,16 +1,17 @@
 """The folder of a training or conversion run, and the checks before it resumes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import filelock
 import msgspec
 from torch import Tensor
 
 from wcnn.card import ModelCard
-from wcnn.errors import StoppedError, WcnnError
+from wcnn.data.seen import DIGEST_BYTES, file_digest, sample_step
+from wcnn.errors import StoppedError, WcnnError, counted
+from wcnn.io.locking import sole_writer
 from wcnn.io.versioned import Format
 from wcnn.io.writing import check_output, remove_partial_writes
 from wcnn.nn.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -19,6 +20,7 @@ from wcnn.types import StrPath
 
 State = TypeVar("State")
 ELSEWHERE = "choose another --out"
+_UNKNOWN = bytes(DIGEST_BYTES)
 
 
 class RunFolder(Generic[State]):
@@ -50,13 +52,7 @@ class RunFolder(Generic[State]):
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other trainers out. The system drops the lock when this process dies."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            held = filelock.FileLock(self.path / ".lock").acquire(blocking=False)
-        except filelock.Timeout as error:
-            raise WcnnError(f"{self.path}: another process is training there") from error
-        with held:
+        with sole_writer(self.path):
             for file in (self.last, self.best, self.control, self.teacher, self.metrics):
                 remove_partial_writes(file)
             yield
@@ -82,6 +78,29 @@ class RunFolder(Generic[State]):
                 f"{self.path}: the list of images in {folder} has changed; restore it "
                 f"(an empty file and --skip-bad stand in for a deleted image), or {ELSEWHERE}"
             )
+
+    def check_same_contents(
+        self, stored: list[bytes], paths: Sequence[Path], damaged: Collection[Path] = ()
+    ) -> list[bytes]:
+        """Refuse images that changed under their names, and return what to store from now on.
+
+        One that was or is damaged may differ, since nothing was learned from the damaged file.
+        """
+        found = content_digests(paths, damaged)
+        rows = list(zip(paths[:: sample_step(len(paths))], stored or found, found, strict=False))
+        changed = [path for path, old, new in rows if old != new and _UNKNOWN not in (old, new)]
+        if changed:
+            raise WcnnError(
+                f"{self.path}: {counted(len(changed), 'image')} changed since the run began, such "
+                f"as {changed[0]}; restore that, give --skip-bad if it is damaged, or {ELSEWHERE}"
+            )
+        return [old if new == _UNKNOWN else new for _, old, new in rows]
+
+
+def content_digests(paths: Sequence[Path], damaged: Collection[Path] = ()) -> list[bytes]:
+    """Hash each image, or an even sample of very many."""
+    sample = paths[:: sample_step(len(paths))]
+    return [_UNKNOWN if path in damaged else file_digest(path) or _UNKNOWN for path in sample]
 
 
 def given_flags(options: object, settings: type[msgspec.Struct]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,7 +16,6 @@ from wcnn.io.reading import sha256_of
 from wcnn.nn.checkpoint import has_card
 from wcnn.nn.network import Network
 from wcnn.nn.transfer import transfer
-from wcnn.options import flag_name
 from wcnn.pretrained.hub import IMAGENET_CLASSES, imagenet_repository, repository_of
 from wcnn.pretrained.source import load_source, weights_file
 from wcnn.spec import ModelSpec, parse_name
@@ -35,49 +35,31 @@ class Initialisation:
     spec: ModelSpec
     pretrained: Network | None = None
     sha256: str | None = None
-    recipe: str | None = None  # the default recipe for such weights
+    is_continued: bool = False
+    """Whether it is one of our checkpoints, given in --init."""
+
+    @property
+    def recipe(self) -> str | None:
+        """The default recipe for such weights."""
+        return None if self.pretrained is None else "finetune" if self.is_continued else "fast"
 
     @property
     def preprocessing(self) -> Preprocessing:
         return self.pretrained.card.preprocessing if self.pretrained else Preprocessing()
 
-    def inherited(self, options: TrainOptions) -> TrainOptions:
-        """Add the flags of a continued checkpoint that say what the network may be shown."""
-        if self.pretrained is None or self.recipe != "finetune":
+    def inherited(self, options: TrainOptions, classes: tuple[str, ...]) -> TrainOptions:
+        """Add the flags that a continued checkpoint was trained with, where none is given."""
+        if self.pretrained is None or not self.is_continued:
             return options
         card = self.pretrained.card
-        if card.training and not card.training.mirror and not options.mirror:
-            options = dataclasses.replace(options, no_mirror=True)
+        flags = _training_flags(card, options, classes)
         if lock := card.phase_lock:
             size = card.preprocessing.size
             is_same_size = as_size(options.image_size or size) == size
-            options = dataclasses.replace(
-                options,
-                phase_lock=True,
-                lock_margin=options.lock_margin or (lock.margin if is_same_size else None),
-                lock_cutoff=options.lock_cutoff or lock.cutoff,
-            )
-        return options
-
-    def note_dropped(self, options: TrainOptions) -> None:
-        """Name the flags that the source was trained with, and this run is not."""
-        if self.pretrained is None or (info := self.pretrained.card.training) is None:
-            return
-        had = {
-            "phase_lock": bool(self.pretrained.card.phase_lock),
-            "no_mirror": not info.mirror and info.augment != "none",
-            "balance": info.balance,
-            "mirror": info.mirror and info.augment == "none",
-            "consistency": info.consistency,
-            "test_share": info.test_share,
-        }
-        dropped = [
-            flag_name(name) if value is True else f"{flag_name(name)} {value:g}"
-            for name, value in had.items()
-            if value and getattr(options, name) is getattr(TrainOptions, name)
-        ]
-        if dropped:
-            warn(f"Note: the source was trained with {' '.join(dropped)}; repeat that to keep it.")
+            flags |= {"phase_lock": True, "lock_cutoff": lock.cutoff}
+            flags["lock_margin"] = lock.margin if is_same_size else None
+        given = options.given(TrainOptions)
+        return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in given})
 
     def weight_scale(self) -> float:
         """Return the median standard deviation of the pretrained weight tensors, or 0."""
@@ -90,6 +72,25 @@ class Initialisation:
         elif recipe.zero_residuals:
             for module in model.modules():
                 getattr(module, "zero_init_last", lambda: None)()
+
+
+def _training_flags(
+    card: ModelCard, options: TrainOptions, classes: tuple[str, ...]
+) -> dict[str, Any]:
+    if (info := card.training) is None:
+        return {}
+    flags: dict[str, Any] = {"consistency": info.consistency, "test_share": info.test_share}
+    flags["balance"] = info.balance or None
+    if options.recipe in (None, info.recipe) and options.lr_step is None:
+        # The paper's recipes are for training from scratch, and finetune is their sequel.
+        flags["recipe"] = info.recipe if info.recipe in ("fast", "steady") else None
+        flags |= {
+            "teacher": info.teacher or "none",
+            "feature_consistency": info.feature_consistency,
+        }
+    if card.classes == classes:  # other classes may differ by left and right, or at the edges
+        flags |= {"augment": info.augment, "mirror": info.mirror and not options.no_mirror}
+    return flags
 
 
 def _sample(train: BatchReader) -> Tensor:
@@ -121,7 +122,7 @@ def find_init(options: TrainOptions) -> Initialisation:
     if is_continued or not (pretrained.spec.name == pretrained.spec.backbone == spec.backbone):
         _check_same_model(options, name, pretrained.spec, source)
     sha256 = sha256_of(file) if file else None
-    return Initialisation(spec, pretrained, sha256, "finetune" if is_continued else "fast")
+    return Initialisation(spec, pretrained, sha256, is_continued)
 
 
 def check_same_init(options: TrainOptions, card: ModelCard, sha256: str | None) -> None:

@@ -7,16 +7,16 @@ from typing import Self
 import msgspec
 from torch import Tensor
 
-from wcnn.card import ModelCard, SeenImages
+from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
 from wcnn.io.versioned import Format
 from wcnn.io.writing import write_atomic
-from wcnn.nn.checkpoint import Checkpoint, has_card, read_checkpoint, write_checkpoint
+from wcnn.nn.checkpoint import has_card, read_checkpoint
 from wcnn.types import SideOrSize, Size
-from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.options import TrainOptions, as_size
 from wcnn_training.recipes import RECIPES, Recipe, drop_interval
 from wcnn_training.run.folder import RunFolder, check_same_flags, given_flags
+from wcnn_training.run.migration import migrate
 
 _METRICS_VERSION = 2
 
@@ -32,7 +32,6 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
     lr_step: int | None = None
     seed: int = 0
     augment: str = "standard"
-    no_mirror: bool = False
     balance: bool = False
     consistency: float = 0.0
     test_share: float = 0.0
@@ -52,6 +51,8 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
         _check_lr_step(options, self.recipe)
         given = given_flags(options, TrainingSettings)
         changes = {name: given.pop(name) for name in ("epochs", "lr_step") if name in given}
+        if options.no_mirror:
+            given["mirror"] = False
         if options.image_size is not None:
             given["image_size"] = "{}x{}".format(*as_size(options.image_size))
         stored = msgspec.structs.asdict(self) | {"image_size": "{}x{}".format(*size)}
@@ -75,10 +76,6 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
                     f"{drop_interval(self.epochs, self.lr_step)} to go on with the old one"
                 )
         return new
-
-    @property
-    def mirrors(self) -> bool:
-        return self.mirror or (AUGMENTATIONS[self.augment].mirrors and not self.no_mirror)
 
     def learning_rate(self, epochs_done: float) -> float:
         return self.lr * RECIPES[self.recipe].schedule(epochs_done, self.epochs, self.lr_step)
@@ -117,9 +114,13 @@ class EpochProgress(msgspec.Struct, kw_only=True):
 
 class TrainingState(msgspec.Struct, kw_only=True):
     format: str = "wcnn-training-state"
-    format_version: int = 2
+    format_version: int = 4
     settings: TrainingSettings
     data_fingerprint: str
+    """Of the images' names and labels."""
+    contents: list[bytes] = []
+    roles: bytes = b""
+    """A ``Role`` for each image, so that going on needs no search for near copies."""
     init_sha256: str | None = None
     skipped_images: int = 0
     history: list[EpochMetrics] = []
@@ -150,36 +151,24 @@ class TrainingState(msgspec.Struct, kw_only=True):
 class TrainingFolder(RunFolder[TrainingState]):
     command = "wcnn-train"
     key = "wcnn.training"
-    format = Format("wcnn-training-state", 3, TrainingState)
+    format = Format("wcnn-training-state", 4, TrainingState, migrate=migrate)
 
     def has_begun(self, state: TrainingState) -> bool:
         return bool(state.epochs_begun)
 
-    def update_seen(self, seen: SeenImages | None) -> None:
-        """Complete the best epoch's card, in which older releases left out validation."""
-        best = self._read_best()
-        if best and best.card.training and best.card.seen != seen:
-            card = msgspec.structs.replace(best.card, seen=seen)
-            write_checkpoint(self.best, card, best.tensors)
-
     def saved_best(self, state: TrainingState) -> EpochMetrics:
-        """Return the epoch that the best checkpoint holds. Older releases chose by another rule."""
-        best = self._read_best()
-        epoch = best.card.training.epoch if best and best.card.training else None
-        return next((row for row in state.history if row.epoch == epoch), state.best())
-
-    def _read_best(self) -> Checkpoint | None:
-        return read_checkpoint(self.best) if self.best.exists() and has_card(self.best) else None
+        """Return the epoch that the best checkpoint holds."""
+        is_ours = self.best.exists() and has_card(self.best)
+        info = read_checkpoint(self.best).card.training if is_ours else None
+        return next(
+            (row for row in state.history if info and row.epoch == info.epoch), state.best()
+        )
 
     def write_last(
         self, card: ModelCard, tensors: Mapping[str, Tensor], state: TrainingState
     ) -> None:
-        # Older releases would resume without the newer settings.
-        settings = state.settings
-        is_new = settings.mirror or settings.feature_consistency or settings.teacher != "none"
-        state.format_version = 3 if is_new or settings.recipe == "steady" else 2
         super().write_last(card, tensors, state)
-        # Version 1's columns, which end in format_version, keep their places.
+        # Scripts read the columns by their places.
         *first, added = EpochMetrics.__struct_fields__
         columns = [*first, "format_version", added]
         lines = [",".join(columns)]
