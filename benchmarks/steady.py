@@ -13,8 +13,8 @@ import click
 from common import FP32, export_cached, mean_and_deviation, print_table
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH, parse_counts
-from wcnn.data.datasets import link_images
 from wcnn.data.roots import DataRoot
+from wcnn.data.selections import write_selection
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_runtime import BenchOptions, benchmark
 from wcnn_training import TrainOptions, train
@@ -62,9 +62,11 @@ def steady(
         raise click.UsageError("the model 'unlabelled' needs --labelled")
     study = data.name if backbone == STOCK else f"{data.name}-{backbone}"
     images = whole = DataRoot(data).to_learn_from(labelled=True)
+    folder = whole.folder
     if labelled:
         study += f"-{labelled}-labelled"
-        images = link_images(whole.balanced_sample(labelled, seed=0), out / study)
+        images = whole.balanced_sample(labelled, seed=0)
+        write_selection(images, folder := out / f"{study}.json")
     table = out / "runs.csv"
     for seed, name in product(seeds, names):
         if (study, name, str(seed)) in {_key(row) for row in _read(table)}:
@@ -74,7 +76,8 @@ def steady(
             changes["epochs"] = round(shown / len(images))
         run = out / f"{study}-{name.replace(' ', '-')}-seed{seed}"
         usual = TrainOptions(
-            data=images.folder,
+            data=folder,
+            mirror=not whole_frames,
             out=run,
             seed=seed,
             image_size=96,

@@ -60,23 +60,29 @@ def write_nuts(root: Path, seed: int) -> Path:
     return root
 
 
+def _emptied(out: Path) -> Path:
+    if (out / _MARKER).exists() and (out / "nuts").is_dir():
+        shutil.rmtree(out)
+    elif out.exists() and any(out.iterdir()):
+        raise WcnnError(f"{out}: holds something other than a demo; move it, or give --out")
+    (out / "nuts").mkdir(parents=True)
+    (out / _MARKER).touch()
+    return out
+
+
 @click.command(cls=Command)
 @click.option("--data", type=PATH, help="Your class folders. Default: generated images.")
-@click.option("--out", type=PATH, default="runs/demo", show_default=True, help="Output folder.")
+@click.option("--out", type=PATH, help="Output folder. Default: runs/demo, or runs/tuned-NAME.")
 @click.option(
     "--seed", type=click.IntRange(0, MAX_SEED), default=0, help="Seed of data and training."
 )
-def demo(data: Path | None, out: Path, seed: int) -> None:
-    """Run the demo, replacing an earlier one."""
-    if data and require_folder(data).resolve().is_relative_to(out.resolve()):
-        raise WcnnError(f"{data}: lies in {out}, which the demo replaces; choose another --out")
-    if (out / _MARKER).exists():
-        shutil.rmtree(out)
-    elif out.exists() and any(out.iterdir()):
-        raise WcnnError(f"{out}: holds something other than a demo; choose another --out")
-    out.mkdir(parents=True, exist_ok=True)
-    (out / _MARKER).touch()
-    data = data or write_nuts(out / "nuts", seed)
+def demo(data: Path | None, out: Path | None, seed: int) -> None:
+    """Run the demo. One on generated images replaces an earlier one; your own result is kept."""
+    if data:
+        out = out or Path("runs", f"tuned-{require_folder(data).resolve().name}")
+    else:
+        out = out or Path("runs", "demo")
+        data = write_nuts(_emptied(out) / "nuts", seed)
     tune([f"--data={data}", f"--out={out}", f"--minutes={MINUTES}", f"--seed={seed}"])
 
 

@@ -2,8 +2,12 @@
 
 import math
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from threading import Event, Thread
 
+from wcnn.errors import WcnnError
 from wcnn.types import Size
 from wcnn_tune.state import USUAL_NEAR_SHARE, Plan, TrainingPlan
 
@@ -21,11 +25,13 @@ STEADY_IMAGES = 30_000
 _STEADY_EPOCH = 1.7  # times a plain one, for its second views
 _TEACHER_PIXELS = 2 * 96**2  # a plain epoch at this size takes as long as asking the teacher
 _TEACHER_SIDE = 126
+_TICK_SECONDS = 5.0
+_PAUSE_SECONDS = 60.0
 
 
 @dataclass
 class Clock:
-    """The time of a search, over all its calls."""
+    """The time that a search has worked, over all its calls."""
 
     minutes: float
     earlier: float = 0.0
@@ -33,6 +39,28 @@ class Clock:
 
     def used(self) -> float:
         return self.earlier + time.monotonic() - self._start
+
+    @contextmanager
+    def ticking(self, on_tick: Callable[[], None]) -> Iterator[None]:
+        """Call ``on_tick`` every few seconds. A late tick shows a pause, which is not counted."""
+        is_over = Event()
+
+        def tick() -> None:
+            last = time.monotonic()
+            while not is_over.wait(_TICK_SECONDS):
+                gap = time.monotonic() - last
+                self._start += gap if gap > _PAUSE_SECONDS else 0
+                last += gap
+                with suppress(WcnnError):  # the search's own next save reports a full disk
+                    on_tick()
+
+        thread = Thread(target=tick)
+        thread.start()
+        try:
+            yield
+        finally:
+            is_over.set()
+            thread.join()
 
     def until(self, share: float) -> float:
         """Return the seconds left until that share of the budget is used."""

@@ -2,7 +2,7 @@
 
 import wcnn
 from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
-from wcnn.errors import WcnnError, counted, warn
+from wcnn.errors import WcnnError, counted
 from wcnn.options import flag_name
 from wcnn_tune.options import SourceOptions, TuneOptions
 from wcnn_tune.parts import Pool, rarest
@@ -26,7 +26,7 @@ def check_options(options: TuneOptions, pool: Pool) -> None:
         )
     if not pool.of("train"):
         raise WcnnError(f"{options.data}: has no train/; add one, or give a model as the SOURCE")
-    name, count, _ = rarest(pool.of("train"))
+    name, count = rarest(pool.of("train"))
     if count < LEAST_IN_CLASS:
         raise WcnnError(
             f"{options.data}: the class {name!r} has {counted(count, 'image')}, and training, "
@@ -42,8 +42,6 @@ def check_source(options: TuneOptions, pool: Pool, source: wcnn.ModelCard) -> No
         )
     if pool.images.is_labelled:
         pool.images.targets(source.classes, str(options.source))
-    if source.seen is None and pool.of("train") and pool.of("val", "test"):
-        warn("Note: if the model has learned from train/, name only unseen images in --data.")
 
 
 def check_parts(
@@ -53,6 +51,11 @@ def check_parts(
     recall: tuple[str, float] | None,
 ) -> None:
     choose = parts["choose"]
+    if source and source.unsure and len(choose) * min(share := source.unsure.share, 1 - share) < 1:
+        raise WcnnError(
+            f"{options.data}: {len(choose)} images to choose on are too few to set the source's "
+            f"share of unsure answers, {share:g}, anew; add images"
+        )
     if not choose.is_labelled:
         return
     classes = source.classes if source else parts["train"].class_names()

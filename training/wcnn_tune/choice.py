@@ -55,7 +55,7 @@ def choose(contenders: Sequence[Contender], max_time: float) -> Contender:
 
 def why_it_lost(loser: Contender, winner: Contender, max_time: float) -> str:
     if loser.losses:
-        return f"clearly worse than the baseline: {'; '.join(loser.losses)}"
+        return f"not as good as the baseline: {'; '.join(loser.losses)}"
     if loser.time > max(max_time, winner.time):
         return f"slower than --max-time {max_time:g}"
     if loser.time > _SAME_TIME * winner.time and not winner.is_steadier_than(loser):

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from wcnn.cli.command import Command, FlagGroup
+from wcnn.cli.command import GATE_FAILED, Command, FlagGroup
 from wcnn.cli.flags import add_flags
 from wcnn.cli.output import printable
 from wcnn_tune.options import TuneOptions
@@ -15,7 +15,7 @@ from wcnn_tune.options import TuneOptions
     groups=[
         FlagGroup("Run", "--data --out --minutes", "--seed --device"),
         FlagGroup("Wishes", "--max-time --recall --perturb --image-size"),
-        FlagGroup("Output", "--engine --frame"),
+        FlagGroup("Output", "--engine --frame", "--examples"),
         FlagGroup("Reading images", rare="--label-file --label-column --skip-bad --depth"),
         FlagGroup(
             "A source without a card",
@@ -32,9 +32,12 @@ def tune(**flags: Any) -> None:
     """Find the steadiest fast model for your images, and write it with its proof.
 
     SOURCE is the model to improve: whatever wcnn-export takes. Without one, the baseline is a plain
-    fine-tuning. Repeat the command to go on after a stop.
+    fine-tuning. Repeat the command to go on after a stop. A result that is unfit to ship
+    exits with status 3.
     """
     from wcnn_tune import search
 
     tuned = search.tune(TuneOptions(**flags))
     click.echo(printable("\n".join(["", *tuned.summary, f"See {tuned.report}"])))
+    if tuned.unfit:
+        raise click.exceptions.Exit(GATE_FAILED)

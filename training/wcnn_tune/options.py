@@ -66,6 +66,7 @@ class TuneOptions(SourceOptions):
     label_column: str | None = option_of(BenchOptions, "label_column")
     skip_bad: bool = option(False, "Leave out damaged images instead of stopping.")
     depth: int | None = option_of(ExportOptions, "depth")
+    examples: int = option_of(BenchOptions, "examples")
 
     def flags(self, *names: str) -> Flags:
         """Return those of the named fields that differ from their defaults."""

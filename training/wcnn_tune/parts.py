@@ -5,24 +5,28 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from wcnn.card import SeenImages
-from wcnn.concurrency import prefetch_map
-from wcnn.data.datasets import LabelledImages, class_positions
+from wcnn.card import ModelCard
+from wcnn.data.damage import find_damaged
+from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical, report_other_files, require_folder
+from wcnn.data.groups import identical, with_groups
 from wcnn.data.images import decoding_fault, load_image
 from wcnn.data.roots import DataRoot
-from wcnn.data.seen import drop_seen, file_digest
-from wcnn.errors import WcnnError, counted, some, warn
-from wcnn.progress import log, progress
+from wcnn.data.seen import drop_seen
+from wcnn.data.splitting import split
+from wcnn.errors import WcnnError, counted, some
+from wcnn.progress import log
 from wcnn.types import Size
 from wcnn_tune.options import TuneOptions
 
 PROVE_SHARE = 0.2
 CHOOSE_SHARE = 0.25  # of the rest
 _SIZES_SAMPLED = 24
+_LEAST_COMPARED = 20_000
 
 
 @dataclass(frozen=True)
@@ -30,44 +34,46 @@ class Pool:
     """All the images, and the data's own split of each: train, val or test."""
 
     images: LabelledImages
-    splits: tuple[str, ...]
+    splits: dict[str, str]
 
     def of(self, *splits: str) -> LabelledImages:
-        return self.images.subset(k for k, split in enumerate(self.splits) if split in splits)
+        files = self.images.files
+        return self.images.subset(k for k, file in enumerate(files) if self.splits[file] in splits)
 
     def fingerprint(self) -> str:
         rows = zip(map(canonical, self.images.files), self.images.labels, strict=True)
-        # With the folder, since the parts link into it.
+        # With the folder, since the parts point into it.
         return hashlib.sha256(ascii([self.images.folder.resolve(), *rows]).encode()).hexdigest()
 
     def as_known_to(self, classes: Sequence[str]) -> "Pool":
         """Drop the labels if no subfolder names a class, as with a folder for each clip."""
-        images = self.images
-        names = set(images.labels)
-        is_known = images.labels_are_positions(classes) or names & class_positions(classes).keys()
-        if is_known or images.label_file or not images.is_labelled:
+        if self.images.is_known_to(classes) or not self.images.is_labelled:
             return self
-        warn(
-            f"Note: the model knows none of the folders' names ({some(sorted(names), 3)}), "
-            "so the images count as unlabelled."
-        )
-        return replace(self, images=LabelledImages.unlabelled(images.folder, images.files))
+        names = some(self.images.class_names(), 3)
+        log.info(f"The model has no class like {names}, so those folders give no labels.")
+        return replace(self, images=self.images.without_labels())
 
     def sizes(self, depth: int | None) -> list[Size]:
         """Return the heights and widths of a sample, the smallest first."""
-        sample = self.images.balanced_sample(_SIZES_SAMPLED, 0)
-        readable = [path for path in sample.paths() if not decoding_fault(path, depth)]
-        if not readable:
-            fault = decoding_fault(sample.path(0), depth)
-            raise WcnnError(f"{fault}; no other image was readable either")
-        return sorted((load_image(path, depth).size[::-1] for path in readable), key=min)
+        sample = self.images.balanced_sample(_SIZES_SAMPLED, 0).paths()
+        readable = [path for path in sample if not decoding_fault(path, depth)]
+        return sorted((load_image(path, depth).size[::-1] for path in readable or sample), key=min)
+
+
+class Parts(NamedTuple):
+    images: dict[str, LabelledImages]
+    notes: list[str]
+    """What the proof's reader must know about them."""
 
 
 def read_pool(options: TuneOptions) -> Pool:
     root = DataRoot(require_folder(Path(options.data)), options.label_file, options.label_column)
-    found = {split: root.images(split) for split in root.folders}
-    paths = [path for images in found.values() for path in images.paths()]
-    files = tuple(path.relative_to(root.path).as_posix() for path in paths)
+    found = {name: root.images(name) for name in root.folders}
+    splits = {
+        path.relative_to(root.path).as_posix(): name if len(found) > 1 else "train"
+        for name, images in found.items()  # a lone test/ or val/ has to supply every part
+        for path in images.paths()
+    }
     labels = tuple(label for images in found.values() for label in images.labels)
     if any(labels) and not all(labels):
         raise WcnnError(
@@ -75,82 +81,128 @@ def read_pool(options: TuneOptions) -> Pool:
         )
     label_file = Path(options.label_file) if options.label_file else None
     report_other_files(root.path, label_file)
-    # A lone test/ or val/ has to supply every part.
-    splits = (name if len(found) > 1 else "train" for name in found for _ in found[name].files)
-    return Pool(LabelledImages(root.path, files, labels, label_file), tuple(splits))
+    return Pool(LabelledImages(root.path, tuple(splits), labels, label_file), splits)
 
 
 def split_pool(
-    pool: Pool, options: TuneOptions, most: dict[str, int], seen: SeenImages | None
-) -> dict[str, LabelledImages]:
+    pool: Pool, options: TuneOptions, most: dict[str, int], source: ModelCard | None
+) -> Parts:
     """Return the parts by name, each with no more images than ``most`` allows.
 
     The data's own test/ proves and its val/ chooses. Without a ``most`` for training, two are made.
     """
-    found = _split_unseen(pool, "train" in most, most, seen, options.seed)
-    parts = {}
-    known: set[bytes | None] = set()
-    for name, count in most.items():
-        part = _readable(found[name].balanced_sample(count, options.seed), options)
-        digests = list(map(file_digest, part.paths()))
-        new = [k for k, digest in enumerate(digests) if digest not in known]
-        known.update(digests)
-        if copies := len(part) - len(new):
-            log.info(f"Left out {counted(copies, 'image')} to {name} on, as copies of others.")
-        if not new:
-            raise WcnnError(f"{options.data}: leaves no unseen image to {name} on; add images")
-        parts[name] = part.subset(new)
-    return parts
+    depth = options.depth or (source.preprocessing.depth if source else None)
+    pool = _usable(pool, max(_LEAST_COMPARED, 2 * sum(most.values())), depth, options.skip_bad)
+    pool, notes = _without_leaks(replace(pool, images=with_groups(pool.images, depth)))
+    unseen = _unseen(pool, source)
+    pool, repeats = _without_repeats(pool)
+    found = _split_unseen(pool, unseen, "train" in most, most, options.seed)
+    parts = {name: found[name].balanced_sample(count, options.seed) for name, count in most.items()}
+    for name in (name for name, part in parts.items() if not part):
+        raise WcnnError(f"{options.data}: leaves no unseen image to {name} on; add images")
+    notes += repeats + _shared_groups(pool.images, parts)
+    if source and not source.seen:
+        notes.append(
+            "The proof cannot know whether your model has learned from these images. "
+            "If it has, its figures, and any recall set here, are too good."
+        )
+    return Parts(parts, notes)
+
+
+def _usable(pool: Pool, most: int, depth: int | None, skip_bad: bool) -> Pool:
+    """Sample a split that is far larger than the parts, and check each image that is left."""
+    drawn = {f for name in set(pool.splits.values()) for f in _draw(pool.of(name), most)}
+    images = pool.images.subset(k for k, file in enumerate(pool.images.files) if file in drawn)
+    is_damaged = find_damaged(images.paths(), depth, skip_bad)
+    if all(is_damaged):
+        raise WcnnError(f"{images.folder}: none of its images can be read")
+    return replace(pool, images=images.subset(np.flatnonzero(np.logical_not(is_damaged))))
+
+
+def _draw(images: LabelledImages, most: int) -> tuple[str, ...]:
+    return images.balanced_sample(most, 0).files
+
+
+def _without_leaks(pool: Pool) -> tuple[Pool, list[str]]:
+    """Leave out the images of val/ and test/ that have a near copy in an earlier split."""
+    notes = []
+    for name, earlier in (("val", ("train",)), ("test", ("train", "val"))):
+        own = pool.of(name)
+        is_leaked = np.isin(own.copies, pool.of(*earlier).copies)
+        if not is_leaked.any():
+            continue
+        leaked = own.subset(np.flatnonzero(is_leaked))
+        subject = f"{counted(len(leaked), 'image')} of {name}/ with a near copy in another split"
+        # A split that would lose a whole class is no use: its images are shared out anew.
+        is_lost = set(own.subset(np.flatnonzero(~is_leaked)).labels) != set(own.labels)
+        moved = dict.fromkeys(own.files, "train") if is_lost else dict.fromkeys(leaked.files, "")
+        notes.append(
+            f"Split the images anew, for {subject}." if is_lost else f"Left out {subject}."
+        )
+        pool = replace(pool, splits=pool.splits | moved)
+    return pool, notes
+
+
+def _without_repeats(pool: Pool) -> tuple[Pool, list[str]]:
+    images = pool.of("train", "val", "test")
+    rows = zip(identical(images.paths()).tolist(), images.labels, strict=True)
+    firsts = {row: k for k, row in reversed(list(enumerate(rows)))}
+    repeats = len(images) - len(firsts)
+    notes = [f"Left out {counted(repeats, 'image')} as exact copies of others."] * bool(repeats)
+    return replace(pool, images=images.subset(firsts.values())), notes
+
+
+def _unseen(pool: Pool, source: ModelCard | None) -> set[str]:
+    """Name the images that the source has not learned from, as far as can be told."""
+    if source and not source.seen and pool.of("val", "test"):
+        return set(pool.of("val", "test").files)
+    by_group = replace(pool.images, copies=pool.images.groups)
+    return set(drop_seen(by_group, [source.seen] if source else []).files)
 
 
 def _split_unseen(
-    pool: Pool, trains: bool, most: dict[str, int], seen: SeenImages | None, seed: int
+    pool: Pool, unseen: set[str], trains: bool, most: dict[str, int], seed: int
 ) -> dict[str, LabelledImages]:
-    """Set aside images that the source has not learned from. Training gets the rest of train/."""
+    """Set unseen images aside. Training gets the rest of train/, in whole groups."""
     train = pool.of("train")
-    rest, choose, prove = (drop_seen(pool.of(split), [seen]) for split in ("train", "val", "test"))
+    rest, choose, prove = (
+        images.subset(k for k, file in enumerate(images.files) if file in unseen)
+        for images in map(pool.of, ("train", "val", "test"))
+    )
     needs_rest = trains and 2 * len(rest) > len(train)
-    if not prove:
-        rest, prove = _split(rest, PROVE_SHARE if needs_rest else 0.5, seed)
-    if not choose:
-        rest, choose = _split(rest, CHOOSE_SHARE if needs_rest else 1, seed)
-    if not (choose and prove):
-        choose, prove = _split(choose or prove, 0.5, seed)
+    if rest and not prove:
+        share, keep = (PROVE_SHARE, 3) if needs_rest else (0.5, 0)
+        rest, prove = split(rest, share, keep=keep, seed=seed)
+    if rest and not choose:
+        choose = split(rest, CHOOSE_SHARE, keep=2, seed=seed)[1] if needs_rest else rest
+    if bool(choose) != bool(prove):
+        choose, prove = split(choose or prove, 0.5, keep=0, seed=seed)
     choose = choose.balanced_sample(most["choose"], seed)
     prove = prove.balanced_sample(most["prove"], seed)
-    aside = {*choose.files, *prove.files}
-    train = train.subset(k for k, file in enumerate(train.files) if file not in aside)
-    return {"train": train, "choose": choose, "prove": prove}
+    return {"train": _apart(train, [choose, prove]), "choose": choose, "prove": prove}
 
 
-def _split(
-    images: LabelledImages, share: float, seed: int
-) -> tuple[LabelledImages, LabelledImages]:
-    """Return the rest, and a stratified sample of that share."""
-    if not images:
-        return images, images
-    order = np.concatenate(images.shuffled_classes(seed))
-    is_taken = np.diff(np.floor(share * np.arange(len(images) + 1) + 1e-9)) > 0
-    return images.subset(order[~is_taken]), images.subset(order[is_taken])
+def _apart(train: LabelledImages, parts: list[LabelledImages]) -> LabelledImages:
+    """Leave out those parts' images, and their groups unless the splitter broke these up."""
+    files = {file for part in parts for file in part.files}
+    groups = {group for part in parts for group in part.groups}
+    copies = {copy for part in parts for copy in part.copies}
+    rows = zip(train.files, train.groups, train.copies, strict=True)
+    return train.subset(
+        k for k, (f, g, c) in enumerate(rows) if not (f in files or g in groups or c in copies)
+    )
 
 
-def _readable(images: LabelledImages, options: TuneOptions) -> LabelledImages:
-    """Check every image now, so that none stops the job at its end."""
-    kept = []
-    with progress("Checking images", len(images)) as advance:
-        faults = prefetch_map(lambda path: decoding_fault(path, options.depth), images.paths())
-        for index, fault in enumerate(faults):
-            if fault is None:
-                kept.append(index)
-            elif options.skip_bad:
-                warn(f"Skipped {fault}")
-            else:
-                raise fault
-            advance(1)
-    return images.subset(kept)
+def _shared_groups(images: LabelledImages, parts: dict[str, LabelledImages]) -> list[str]:
+    copies = dict(zip(images.files, images.copies, strict=True))
+    used = {copies[f] for name, part in parts.items() if name != "prove" for f in part.files}
+    prove = parts["prove"]
+    shared = {k for file, k in zip(prove.files, prove.labels, strict=True) if copies[file] in used}
+    subject = f"the images of {some(sorted(shared))}" if any(shared) else "the images"
+    note = f"Nearly all {subject} are near copies of each other, so the proof holds for that scene."
+    return [note] * bool(shared)
 
 
-def rarest(images: LabelledImages) -> tuple[str, int, int]:
-    """Return the rarest class, its count of images, and that of the most common class."""
-    counts = Counter(images.labels).most_common()
-    return (*counts[-1], counts[0][1]) if counts else ("", 0, 0)
+def rarest(images: LabelledImages) -> tuple[str, int]:
+    """Return the rarest class, and its count of images."""
+    return (Counter(images.labels).most_common() or [("", 0)])[-1]

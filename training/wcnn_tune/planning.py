@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +14,7 @@ import numpy as np
 import wcnn
 from wcnn.data.datasets import LabelledImages
 from wcnn.errors import WcnnError, warn
-from wcnn.progress import silenced
+from wcnn.progress import log, silenced
 from wcnn.types import Size, StrPath
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine
@@ -65,7 +66,7 @@ def make_plan(
     to_choose = affordable(budget.ESTIMATE_SHARE, budget.estimate_views())
     most["choose"] = min(to_choose, _MOST_TO_CHOOSE)
     most["prove"] = affordable(budget.PROOF_SHARE, 2 * budget.PROOF_VIEWS)
-    parts = split_pool(pool, options, most, probe.card.seen)
+    parts, notes = split_pool(pool, options, most, source)
     checks.check_parts(options, parts, source, recall)
     if training:
         training.epoch_seconds *= len(parts["train"]) / training.images
@@ -75,6 +76,9 @@ def make_plan(
         engine=probe.engine,
         on_gpu=probe.on_gpu,
         images={name: len(part) for name, part in parts.items()},
+        parts={name: f"parts/{name}.json" for name in parts},
+        notes=notes,
+        unsure=source.unsure.share if source and source.unsure else None,
         view_seconds=view_seconds,
         training=training,
         recall=recall,
@@ -90,7 +94,7 @@ def _can_train(pool: Pool, source: wcnn.ModelCard | None) -> bool:
     if not has_same_classes or rarest(pool.of("train"))[1] < checks.LEAST_IN_CLASS:
         return False
     if not find_spec("torch"):
-        warn("Note: with the extra [train] installed, trained candidates would be tried too.")
+        log.info("With the extra [train] installed, trained candidates would be tried too.")
         return False
     return True
 
@@ -137,7 +141,7 @@ def _plan_training(
         images -= int(PROVE_SHARE * images)
     if not pool.of("val"):
         images -= int(CHOOSE_SHARE * images)
-    _, fewest, most = rarest(pool.of("train"))
+    class_sizes = Counter(pool.of("train").labels).values()
 
     def plan_at(size: Size) -> TrainingPlan:
         image_seconds = pixel_seconds * math.prod(size)
@@ -148,7 +152,7 @@ def _plan_training(
             images=used,
             epoch_seconds=used * image_seconds + _EPOCH_SECONDS,
             is_one_size=is_one_size,
-            has_rare_class=_RARE * fewest <= most,
+            has_rare_class=_RARE * min(class_sizes) <= max(class_sizes),
             interface=inherited,
         )
 
@@ -157,7 +161,7 @@ def _plan_training(
     typical = sizes[len(sizes) // 2]
     largest = _largest_side(options, baseline) if options.source else min(typical)
     if options.source and largest < _SMALLEST_SIDE:
-        warn("Note: nothing is trained, since a ResNet-18 would exceed --max-time.")
+        log.info("Nothing is trained, since a ResNet-18 would exceed --max-time.")
         return None
     sides = [side for side in _SIDES if side <= largest] or [max(_SMALLEST_SIDE, int(largest))]
     plans = [plan_at(_shaped(side, typical if is_one_size else (1, 1))) for side in sides]

@@ -1,24 +1,32 @@
 """Measuring the baseline and the chosen candidate on the last part, which nothing else has seen."""
 
+import dataclasses
 from pathlib import Path
 
-from wcnn.errors import some
+from msgspec.structs import replace
+
+from wcnn.errors import WcnnError, some
+from wcnn.io.reading import sha256_of
 from wcnn.progress import log
 from wcnn_runtime import Results, benchmark, estimate_quality, save_results, write_report
 from wcnn_tune import budget
 from wcnn_tune.choice import choose, contenders_of
-from wcnn_tune.state import State
+from wcnn_tune.state import Candidate, State
 from wcnn_tune.workshop import Workshop
 
 _LEAST_IMAGES = 100
+_REVIEWED = 6
 
 
 def proof_path(workshop: Workshop) -> Path:
     return workshop.out / "proof.json"
 
 
-def prove(workshop: Workshop, state: State, clock: budget.Clock) -> None:
-    """Write the proof and the result, which is the baseline if the proof shows a clear loss."""
+def prove(workshop: Workshop, state: State, clock: budget.Clock) -> Results:
+    """Write the proof, and the result: the baseline, if the proof shows a loss.
+
+    The proof that this returns has pictures, for the private page.
+    """
     options = workshop.options
     contenders = contenders_of(state.trials)
     baseline = contenders[0].candidate
@@ -30,20 +38,42 @@ def prove(workshop: Workshop, state: State, clock: budget.Clock) -> None:
     limit = affordable if affordable < images else None
     bench = options.bench(data=workshop.part("prove"), perturb=options.perturb, limit=limit)
     log.info(f"\nProving {winner.name} on images that had no say in the choice.")
-    results = benchmark(files, bench)
+    results = benchmark(
+        files, dataclasses.replace(bench, examples=max(options.examples, _REVIEWED))
+    )
     state.proof_losses = _losses(results)
     has_labels = any(model.quality and model.quality.top1 for model in results.models)
     if len(files) > 1 and not has_labels:
         quality = estimate_quality(files[1], bench, baseline=estimate_quality(files[0], bench))
         state.proof_losses += quality.losses
         state.proof_agreement = quality.agreement.value if quality.agreement else None
-    save_results(results, proof_path(workshop))
-    write_report(results, proof_path(workshop).with_suffix(".html"))
+    shared = _with_examples(results, options.examples)
+    save_results(shared, proof_path(workshop))
+    write_report(shared, proof_path(workshop).with_suffix(".html"))
     kept = baseline if state.proof_losses else winner
     workshop.publish(kept)
     if options.engine != state.plan.engine:
         workshop.export(kept, workshop.result(options.engine), options.engine)
     state.proven = winner.name
+    return results
+
+
+def check_result(workshop: Workshop, candidate: Candidate, sha256: str) -> None:
+    """Make sure that the result is the file that was proven. A missing one is restored."""
+    result = workshop.result(workshop.plan.engine)
+    if not result.exists():
+        workshop.publish(candidate)
+    if not result.exists() or sha256_of(result) != sha256:
+        raise WcnnError(f"{result}: is not the file that was proven; move it, or change --out")
+
+
+def _with_examples(results: Results, count: int) -> Results:
+    models = []
+    for model in results.models:
+        assert model.quality is not None
+        quality = replace(model.quality, least_steady=model.quality.least_steady[:count])
+        models.append(replace(model, quality=quality))
+    return replace(results, models=models)
 
 
 def _losses(results: Results) -> list[str]:
@@ -53,4 +83,7 @@ def _losses(results: Results) -> list[str]:
     losses: list[str] = [verdict for verdict in verdicts if verdict.startswith("less")]
     if compared.recall_losses:
         losses.append(f"a lower recall of {some([each.name for each in compared.recall_losses])}")
+    quality = results.models[-1].quality
+    if quality and quality.unproven_classes():
+        losses.append(f"untested on {some(quality.unproven_classes())}, for lack of images")
     return losses

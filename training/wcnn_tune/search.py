@@ -2,34 +2,31 @@
 
 import time
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from threading import Lock
 
 from msgspec.structs import replace
 
-from wcnn.data.datasets import link_images
 from wcnn.errors import StoppedError, WcnnError, WcnnWarning, brief
-from wcnn.io.reading import read_text, sha256_of
-from wcnn.io.writing import check_output, make_folder, write_atomic
-from wcnn.options import checked, flag_name
+from wcnn.io.locking import sole_writer
+from wcnn.options import checked
 from wcnn.progress import log
 from wcnn_runtime import Results, benchmark, estimate_quality, load_results
-from wcnn_tune import budget
+from wcnn_tune import budget, folder
 from wcnn_tune.choice import choose, contenders_of
 from wcnn_tune.options import TuneOptions
-from wcnn_tune.parts import Pool, read_pool
-from wcnn_tune.planning import STOCK, make_plan
-from wcnn_tune.proof import proof_path, prove
+from wcnn_tune.planning import STOCK
+from wcnn_tune.proof import check_result, proof_path, prove
 from wcnn_tune.remedies import REMEDIES
 from wcnn_tune.remedies.protocol import Situation
 from wcnn_tune.report.page import write_report
+from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
-from wcnn_tune.state import NO_TIME, STATE, Candidate, Measurement, State, Trial, state_path
+from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
 from wcnn_tune.workshop import Workshop
 
 _TIMED_RUNS = 60
-_MAY_CHANGE = ("out", "data", "minutes", "skip_bad")
 
 
 @dataclass(frozen=True)
@@ -37,11 +34,12 @@ class Tuned:
     """What ``tune`` wrote. ``summary`` has the lines that ``wcnn-tune`` ends with.
 
     ``proof`` measures the baseline, and then the chosen candidate if that is another.
-    ``unmet`` lists the wishes that could not be met.
+    ``unmet`` lists the wishes that could not be met. ``unfit`` says why the model must not be
+    shipped, and is empty if it may be.
 
     Example:
         >>> list(Tuned.__annotations__)
-        ['model', 'report', 'chosen', 'proof', 'summary', 'unmet']
+        ['model', 'report', 'chosen', 'proof', 'summary', 'unmet', 'unfit']
     """
 
     model: Path
@@ -50,6 +48,7 @@ class Tuned:
     proof: Results
     summary: list[str]
     unmet: list[str]
+    unfit: list[str] = field(default_factory=list)
 
 
 def tune(options: TuneOptions) -> Tuned:
@@ -68,84 +67,44 @@ def tune(options: TuneOptions) -> Tuned:
         ('model.onnx', 'baseline')
     """
     options = checked("options", options, TuneOptions)
-    clock = budget.Clock(options.minutes)
-    state = _open_state(options, clock)
-    workshop = Workshop(options, state.plan)
-    search = _Search(workshop, state, clock)
-    try:
-        if state.proven is None:
-            search.run()
-    except (KeyboardInterrupt, StoppedError) as stop:
-        search.save()
-        best = workshop.result(state.plan.engine)
-        kept = f"{best} is the best so far, and " if best.exists() else ""
-        raise StoppedError(f"stopped; {kept}the same command goes on from here") from stop
-    summary = Summary(workshop, state, load_results(proof_path(workshop)))
-    report = workshop.out / "report.html"
-    write_report(summary, report)
+    out = Path(options.out)
+    if out.resolve().is_relative_to(Path(options.data).resolve()):
+        raise WcnnError(f"{out}: lies in --data, where it would count as images; choose another")
+    with sole_writer(out):
+        summary = _finished_search(options)
+        write_report(summary, out / "report.html")
     return Tuned(
-        model=workshop.result(options.engine),
-        report=report,
+        model=summary.workshop.result(options.engine),
+        report=out / "report.html",
         chosen=summary.winner.name,
         proof=summary.proof,
         summary=summary.lines(),
         unmet=summary.unmet(),
+        unfit=summary.faults(),
     )
 
 
-def _open_state(options: TuneOptions, clock: budget.Clock) -> State:
-    """Read the search in ``--out``, or plan a new one and lay out its parts."""
-    out = Path(options.out)
-    if out.resolve().is_relative_to(Path(options.data).resolve()):
-        raise WcnnError(f"{out}: lies in --data, where it would count as images; choose another")
-    pool = read_pool(options)
-    settings = _settings(options, pool)
-    path = state_path(out)
-    if path.exists() and (out / "parts").exists():
-        return _resume(path, settings, clock)
-    check_output(path)
-    for pattern in ("model.*", "report.html", "proof.*", "parts", "candidates"):
-        for file in out.glob(pattern):
-            raise WcnnError(f"{file}: exists, and is of no search; choose another --out")
-    plan, parts = make_plan(options, pool, clock)
-    state = State(settings=settings, plan=plan)
-    with TemporaryDirectory(dir=make_folder(out), prefix=".") as scratch:
-        for name, images in parts.items():
-            link_images(images, Path(scratch, "parts", name))
-        _save(state, out)
-        Path(scratch, "parts").rename(out / "parts")
-    log.info(describe_plan(options, plan, clock))
-    return state
-
-
-def _resume(path: Path, settings: dict[str, str], clock: budget.Clock) -> State:
-    out = path.parent
-    state = STATE.decode(read_text(path), path)
-    for name in sorted({name for name, _ in settings.items() ^ state.settings.items()}):
-        raise WcnnError(f"{out}: holds a search with another {name}; choose another --out")
-    if state.proven:
-        if clock.minutes != state.plan.minutes:
-            raise WcnnError(f"{out}: holds a finished search; for other --minutes, change --out")
-        return state
-    state.plan.minutes = clock.minutes
-    state.trials = [trial for trial in state.trials if not trial.failure]  # they may work now
-    # A kill saves nothing, but a training's files show how long it went on.
-    last_work = max(file.stat().st_mtime for file in (path, *out.glob("candidates/*/*")))
-    clock.earlier = state.seconds + last_work - path.stat().st_mtime
-    log.info(f"Going on with the search in {out}, after {clock.earlier / 60:.0f} minutes.")
-    return state
-
-
-def _settings(options: TuneOptions, pool: Pool) -> dict[str, str]:
-    given = options.flags(*(each.name for each in fields(options) if each.name not in _MAY_CHANGE))
-    source = Path(given.pop("source", ""))
-    settings = {flag_name(name): str(value) for name, value in given.items()}
-    settings["SOURCE"] = sha256_of(source) if source.is_file() else str(source)
-    return settings | {"list of images": pool.fingerprint()}
-
-
-def _save(state: State, out: Path) -> None:
-    write_atomic(state_path(out), STATE.encode(state, state_path(out)).encode())
+def _finished_search(options: TuneOptions) -> Summary:
+    clock = budget.Clock(options.minutes)
+    if folder.has_search(Path(options.out)):
+        state = folder.resume(options, clock)
+    else:
+        state = folder.begin(options, clock)
+        log.info(describe_plan(options, state.plan, clock))
+    workshop = Workshop(options, state.plan)
+    if state.proven is None:
+        search = _Search(workshop, state, clock)
+        try:
+            with clock.ticking(search.save):  # so that a kill loses no more than a tick
+                search.run()
+        except (KeyboardInterrupt, StoppedError) as stop:
+            search.save()
+            best = workshop.result(state.plan.engine)
+            kept = f"{best} is the best so far, and " if best.exists() else ""
+            raise StoppedError(f"stopped; {kept}the same command goes on from here") from stop
+    summary = Summary(workshop, state, load_results(proof_path(workshop)))
+    check_result(workshop, summary.winner.candidate, summary.written.sha256)
+    return summary
 
 
 class _Search:
@@ -157,10 +116,12 @@ class _Search:
         self._clock = clock
         self._tried: list[Trial] = []
         self._export_seconds = 0.0
+        self._saving = Lock()
 
     def save(self) -> None:
-        self._state.seconds = self._clock.used()
-        _save(self._state, self._workshop.out)
+        with self._saving:
+            self._state.seconds = self._clock.used()
+            folder.save_state(self._state, self._workshop.out)
 
     def run(self) -> None:
         self._try(self._baseline())
@@ -168,8 +129,11 @@ class _Search:
             contenders = contenders_of(self._tried)
             for candidate in remedy(Situation(self._options, self._plan, self._clock, contenders)):
                 self._try(candidate)
-        prove(self._workshop, self._state, self._clock)
+        proof = prove(self._workshop, self._state, self._clock)
         self.save()
+        write_review(
+            Summary(self._workshop, self._state, proof), self._workshop.out / "review.html"
+        )
 
     def _baseline(self) -> Candidate:
         training = self._plan.training

@@ -1,6 +1,8 @@
 """What a search has planned and tried, as it is saved for going on."""
 
+import hashlib
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -32,6 +34,12 @@ class Plan(msgspec.Struct, kw_only=True):
     on_gpu: bool
     images: dict[str, int]
     """In each part."""
+    parts: dict[str, str]
+    """Where each part is stored, from ``--out``."""
+    notes: list[str] = []
+    """What the proof's reader must know about the parts."""
+    unsure: float | None = None
+    """The source's share of unsure answers, which each candidate sets anew."""
     view_seconds: float
     """For rendering one perturbed view, and running the baseline. Its estimate corrects it."""
     training: TrainingPlan | None
@@ -76,9 +84,11 @@ class Trial(msgspec.Struct, kw_only=True):
 
 class State(msgspec.Struct, kw_only=True):
     format: str = "wcnn-tuning-state"
-    format_version: int = 1
+    format_version: int = 2
     settings: dict[str, str]
     """What must be the same for a command to go on with this search."""
+    contents: dict[str, str]
+    """Digests of the images, the class list and the weights, which must be the same too."""
     plan: Plan
     seconds: float = 0.0
     trials: list[Trial] = []
@@ -88,7 +98,24 @@ class State(msgspec.Struct, kw_only=True):
     proof_agreement: float | None = None
 
 
-STATE = Format("wcnn-tuning-state", 1, State)
+def hashed(settings: dict[str, str]) -> dict[str, str]:
+    """Replace the values by their digests, since some are paths."""
+    return {
+        name: hashlib.sha256(ascii(text).encode()).hexdigest() for name, text in settings.items()
+    }
+
+
+def _migrate(stored: dict[str, Any]) -> None:
+    """Version 1 laid its parts out as folders of links."""
+    stored["settings"] = hashed(stored["settings"])
+    stored["contents"] = {}
+    stored["plan"]["parts"] = {name: f"parts/{name}" for name in stored["plan"]["images"]}
+    for measured in filter(None, (trial["measured"] for trial in stored["trials"])):
+        sample = measured["quality"]["_sample"]
+        sample["is_sure"] = [False] * len(sample["answers"])
+
+
+STATE = Format("wcnn-tuning-state", 2, State, migrate=_migrate)
 
 
 def state_path(out: Path) -> Path:

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from wcnn.data.selections import relative_path
 from wcnn.io.writing import atomic_path
 from wcnn.options import flag_name
 from wcnn.types import StrPath
@@ -15,6 +16,7 @@ from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
+_PATHS = ("data", "out", "calibration", "labels")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Workshop:
         return Path(self.options.out)
 
     def part(self, name: str) -> Path:
-        return self.out / "parts" / name
+        return self.out / self.plan.parts[name]
 
     def file(self, candidate: Candidate) -> Path:
         return self._place(candidate.name).with_suffix(_suffix(self.plan.engine))
@@ -58,30 +60,62 @@ class Workshop:
         return info.precision if info else "fp32"
 
     def publish(self, candidate: Candidate) -> None:
-        """Copy a candidate to the result, with an engine's card."""
-        with ExitStack() as staged:  # both are whole before either is replaced
-            for ending in ("", ".json"):
+        """Copy a candidate to the result, with an engine's card and its list of seen images."""
+        with ExitStack() as staged:  # all are whole before any is replaced
+            for ending in ("", ".json", ".seen.json"):
                 if (file := Path(f"{self.file(candidate)}{ending}")).exists():
                     result = f"{self.result(self.plan.engine)}{ending}"
                     shutil.copyfile(file, staged.enter_context(atomic_path(result)))
 
     def commands(self, candidate: Candidate) -> list[str]:
-        """Return the commands that rebuild a candidate, in the current folder."""
+        """Return the commands that rebuild a candidate, from the folder that holds ``--out``."""
         engine = self.options.engine
         source, flags = self._export_call(candidate, engine)
+        rebuilt = self.out / "rebuilt"
         lines = []
         if candidate.run:
-            source = "run/model.safetensors"
-            lines.append(["wcnn-train", *_words(self._train_flags(candidate) | {"out": "run"})])
-        flags["out"] = self.result(engine).name
-        lines.append(["wcnn-export", str(source), *_words(flags)])
+            source = rebuilt / "model.safetensors"
+            lines.append(
+                ["wcnn-train", *self._words(self._train_flags(candidate) | {"out": rebuilt})]
+            )
+        is_hub_name = not (candidate.run or Path(source).exists())
+        flags["out"] = rebuilt / self.result(engine).name
+        named = str(source) if is_hub_name else self._relative(source)
+        lines.append(["wcnn-export", named, *self._words(flags)])
         return list(map(shlex.join, lines))
+
+    def without_paths(self, text: str) -> str:
+        """Cut the folders that the user named out of a message, for a page that gets shared."""
+        options = self.options
+        named = options.out, options.data, options.source, options.labels, options.label_file
+        paths = {
+            each for name in filter(None, named) for each in (Path(name), Path(name).resolve())
+        }
+        for path in sorted(filter(Path.is_absolute, paths), key=lambda each: -len(str(each))):
+            text = text.replace(str(path), path.name)
+        return text
+
+    def _relative(self, path: StrPath) -> str:
+        relative = relative_path(Path(path), self.out.resolve().parent)
+        return f"./{relative}" if relative.startswith("-") else relative
+
+    def _words(self, flags: Flags) -> list[str]:
+        words = []
+        for name, value in flags.items():
+            words.append(flag_name(name))
+            if name in _PATHS:
+                words.append(self._relative(value))
+            elif isinstance(value, tuple | list):
+                words.append(("x" if name in _SIZES else ",").join(map(str, value)))
+            elif value is not True:
+                words.append(str(value))
+        return words
 
     def _train_flags(self, candidate: Candidate) -> Flags:
         training = self.plan.training
         assert training is not None
         flags = candidate.train | {"pretrained": True, "image_size": training.size}
-        if training.has_rare_class:
+        if training.has_rare_class:  # though the part may have been sampled more evenly
             flags["balance"] = True
         if depth := training.interface.get("depth"):
             flags["depth"] = depth
@@ -93,7 +127,9 @@ class Workshop:
         flags = candidate.export | options.flags("frame", "recall", "device")
         if engine != "onnx":
             flags["engine"] = engine
-        if candidate.needs_images or options.recall:
+        if self.plan.unsure and (candidate.run or candidate.export or options.recall):
+            flags["unsure"] = self.plan.unsure
+        if candidate.needs_images or options.recall or "unsure" in flags:
             flags["calibration"] = self.part("choose")
         if candidate.run and self.plan.training:
             return self.checkpoint(candidate), self.plan.training.interface | flags
@@ -103,14 +139,3 @@ class Workshop:
 
 def _suffix(engine: str) -> str:
     return ".onnx" if engine == "onnx" else ".engine"
-
-
-def _words(flags: Flags) -> list[str]:
-    words = []
-    for name, value in flags.items():
-        words.append(flag_name(name))
-        if isinstance(value, tuple | list):
-            words.append(("x" if name in _SIZES else ",").join(map(str, value)))
-        elif value is not True:
-            words.append(str(value))
-    return words

@@ -25,4 +25,4 @@ def candidates(situation: Situation) -> Iterator[Candidate]:
         else:
             yield candidate.plus("INT8", {"precision": "int8", "int8_for": "cpu"}, **int8)
         if plan.engine == "trt":
-            yield candidate.plus("INT8", {"precision": "int8"}, **int8)
+            yield candidate.plus("INT8", {"precision": "int8", "int8_for": "gpu"}, **int8)

@@ -19,7 +19,7 @@ _OVERRUN = 1.1
 
 def describe_plan(options: TuneOptions, plan: Plan, clock: budget.Clock) -> str:
     parts = ", ".join(f"{count} to {name} on" for name, count in plan.images.items())
-    steps = [f"Split the images: {parts}."]
+    steps = [f"Split the images: {parts}.", *plan.notes]
     if training := plan.training:
         seconds = clock.until(budget.TRAINING_SHARE)
         if options.source is None:
@@ -56,11 +56,22 @@ class Summary:
         """The candidate that was written."""
         return self.contenders[0] if self.state.proof_losses else self.proven
 
+    @property
+    def written(self) -> Any:
+        """The proof's figures of the file that was written."""
+        return self.proof.models[0 if self.state.proof_losses else -1]
+
+    def faults(self) -> list[str]:
+        """Say why the result is unfit to ship, if it is."""
+        quality = self.written.quality
+        unproven = [] if self.workshop.options.source else quality.unproven_classes()
+        return quality.faults() + [f"the proof has no image of {some(unproven)}"] * bool(unproven)
+
     def headline(self) -> str:
         file = self.workshop.result(self.workshop.options.engine)
         if losses := self.state.proof_losses:
             return (
-                f"Kept the baseline as {file}: in the proof, {self.proven.name} was clearly worse "
+                f"Kept the baseline as {file}: in the proof, {self.proven.name} did not pass "
                 f"({'; '.join(losses)})."
             )
         if len(self.proof.models) == 1:
@@ -95,19 +106,29 @@ class Summary:
         images = self.proof.data.images
         first, last = self.proof.models[0], self.proof.models[-1]
         lines = [f"Measured on {images} images that had no say in it, with 95% intervals."]
-        if (compared := last.comparison) and first.quality and last.quality:
+        if (groups := self.proof.data.groups) < images:
+            lines.append(
+                f"They form {counted(groups, 'group')} of near copies, which count as one each."
+            )
+        lines += self.state.plan.notes
+        if answer := self.written.quality.only_answer:
+            lines.append(
+                f"It gave the same answer, {answer!r}, throughout, so its flips say nothing. "
+                "Check the model, or add images of its other classes."
+            )
+        elif (compared := last.comparison) and first.quality and last.quality:
             before = first.quality.flip_rate.value
             share = f"{last.quality.flip_rate.value / before:.0%} of the" if before else "as few"
             time = _interval(last.speeds[0].ratio, 1, 2)
             lines.append(f"The chosen file has {share} flips, and takes {time} times as long.")
             if compared.verdict == "cannot tell":
                 lines.append("These images are too few to tell whether it is steadier.")
-        if quality := last.quality:
-            chance = 1 / max(2, len(quality.classes) + len(quality.untested_classes))
-            if quality.mean_recall and quality.mean_recall.low <= chance:
-                lines.append("Its accuracy cannot be told from guessing; add images, or minutes.")
-            if untested := quality.untested_classes:
-                lines.append(f"The proof has no image of {some(untested)}.")
+        if untested := self.written.quality.untested_classes:
+            lines.append(f"The proof has no image of {some(untested)}.")
+        if self.written.source_licence:
+            lines.append(
+                f"It inherits the licence of {self.written.source}: {self.written.source_licence}."
+            )
         if (count := self.state.plan.images["choose"]) < _ENOUGH_TO_CHOOSE:
             lines.append(f"{count} images are too few to tell candidates apart reliably.")
         if self.winner.candidate.run and self.winner.name != "baseline":
@@ -117,6 +138,12 @@ class Summary:
                     "This is a new network. Its input size, normalisation and order of classes may "
                     "differ from your model's: wcnn-inspect says what a client must do."
                 )
+        untested = (
+            loss for c in self.contenders for loss in c.losses if loss.startswith("untested")
+        )
+        lines += [
+            f"No candidate can pass while it is {loss}." for loss in sorted(set(untested))[:1]
+        ]
         failed = (t for t in self.state.trials if t.failure not in (None, NO_TIME))
         lines += [f"{trial.candidate.name} {trial.failure}" for trial in failed]
         return lines + self._trial_of(self.winner).warnings
@@ -150,7 +177,9 @@ class Summary:
         rows = self.table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return [self.headline(), *table, *self.findings(), *(f"Unmet: {w}" for w in self.unmet())]
+        unmet = [f"Unmet: {wish}" for wish in self.unmet()]
+        unfit = [f"Unfit to ship: {fault}." for fault in self.faults()]
+        return [self.headline(), *table, *self.findings(), *unmet, *unfit]
 
     def verdict(self, trial: Trial) -> str:
         """Say why a candidate won or lost."""
@@ -160,7 +189,7 @@ class Summary:
         if name == self.winner.name:
             return "written"
         if name == self.proven.name:
-            return "chosen, but clearly worse in the proof"
+            return "chosen, but did not pass the proof"
         own = Contender(trial.candidate, trial.measured)
         return why_it_lost(own, self.proven, self.workshop.options.max_time)
 

@@ -1,0 +1,109 @@
+"""The search in ``--out``: planning a new one, or opening a stored one that is still true."""
+
+import hashlib
+from dataclasses import fields
+from pathlib import Path
+
+from wcnn.data.roots import DataRoot
+from wcnn.data.seen import file_digest
+from wcnn.data.selections import write_selection
+from wcnn.errors import WcnnError
+from wcnn.io.onnx_files import model_sha256
+from wcnn.io.reading import file_kind, read_text, sha256_of
+from wcnn.io.writing import check_output, write_atomic
+from wcnn.options import flag_name
+from wcnn.progress import log
+from wcnn_tune.budget import Clock
+from wcnn_tune.options import TuneOptions
+from wcnn_tune.parts import Pool, read_pool
+from wcnn_tune.planning import make_plan
+from wcnn_tune.state import STATE, State, hashed, state_path
+
+_MAY_CHANGE = ("out", "data", "minutes", "skip_bad")
+_WRITTEN = ("model.*", "report.html", "review.html", "proof.*", "parts", "candidates")
+
+
+def has_search(out: Path) -> bool:
+    """Whether a search got as far as knowing its images, which is the last step of its set-up."""
+    path = state_path(out)
+    if not path.exists():
+        check_output(path)
+        for file in (file for pattern in _WRITTEN for file in out.glob(pattern)):
+            raise WcnnError(f"{file}: exists, and is of no search; choose another --out")
+        return False
+    parts = STATE.decode(read_text(path), path).plan.parts.values()
+    return all((out / part).exists() for part in parts) or (out / "candidates").exists()
+
+
+def begin(options: TuneOptions, clock: Clock) -> State:
+    out = Path(options.out)
+    pool = read_pool(options)
+    plan, parts = make_plan(options, pool, clock)
+    files = [file for images in parts.values() for file in images.paths()]
+    state = State(settings=_settings(options, pool), contents=_contents(options, files), plan=plan)
+    save_state(state, out)
+    for name, images in parts.items():
+        write_selection(images, out / plan.parts[name])
+    return state
+
+
+def resume(options: TuneOptions, clock: Clock) -> State:
+    """Read the stored search, unless its flags, images, labels or weights have changed."""
+    out = Path(options.out)
+    path = state_path(out)
+    state = STATE.decode(read_text(path), path)
+    _check_same(out, state.settings, _settings(options, read_pool(options)))
+    parts = (
+        DataRoot(out / part).to_learn_from(labelled=False) for part in state.plan.parts.values()
+    )
+    files = [file for images in parts for file in images.paths()]
+    contents = _contents(options, files)
+    # Version 1 kept no digests, so the files' times must tell.
+    is_older = all(file.stat().st_mtime <= path.stat().st_mtime for file in files)
+    state.contents = state.contents or (contents if is_older else {})
+    _check_same(out, state.contents, contents)
+    if state.proven:
+        if clock.minutes != state.plan.minutes:
+            raise WcnnError(f"{out}: holds a finished search; for other --minutes, change --out")
+        log.info(f"The search in {out} is finished, and its inputs are unchanged. It found:")
+        return state
+    state.plan.minutes = clock.minutes
+    state.trials = [trial for trial in state.trials if not trial.failure]  # they may work now
+    clock.earlier = state.seconds
+    log.info(f"Going on with the search in {out}, after {clock.earlier / 60:.0f} minutes.")
+    return state
+
+
+def save_state(state: State, out: Path) -> None:
+    write_atomic(state_path(out), STATE.encode(state, state_path(out)).encode())
+
+
+def _check_same(out: Path, stored: dict[str, str], found: dict[str, str]) -> None:
+    for name in sorted({name for name, _ in stored.items() ^ found.items()}):
+        raise WcnnError(f"{out}: holds a search with another {name}; choose another --out")
+
+
+def _settings(options: TuneOptions, pool: Pool) -> dict[str, str]:
+    given = options.flags(*(each.name for each in fields(options) if each.name not in _MAY_CHANGE))
+    source = Path(given.pop("source", ""))
+    settings = {flag_name(name): str(value) for name, value in given.items()}
+    settings["SOURCE"] = sha256_of(source) if source.is_file() else str(source)
+    return hashed(settings | {"list of images": pool.fingerprint()})
+
+
+def _contents(options: TuneOptions, images: list[Path]) -> dict[str, str]:
+    digests = b"".join(file_digest(file) or b"" for file in images)
+    contents = {"content of the images": hashlib.sha256(digests).hexdigest()}
+    if options.labels:
+        contents["content of --labels"] = sha256_of(Path(options.labels))
+    if options.source:
+        contents["content of the SOURCE"] = _weights_digest(Path(options.source))
+    return contents
+
+
+def _weights_digest(source: Path) -> str:
+    if source.is_file() and file_kind(source) == "onnx":
+        return model_sha256(source)
+    from wcnn.pretrained.source import fingerprint  # only these sources need torch
+
+    return fingerprint(source.as_posix())
