@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tests.support import write_images
@@ -44,6 +44,7 @@ def test_forms_in_which_people_save(
 ):
     rows = [("path", "class")] * header + [(FILES[k], LABELS[k]) for k in order]
     lines = [separator.join(row[::-1] if swapped else row) for row in rows]
+    assume(separator.strip(" ") or title != "Validation labels, 2012")  # which may head columns
     if blanks:
         lines = [line for row in lines for line in (row, separator, "")]
     text = newline.join([title] * bool(title) + lines)
@@ -76,7 +77,17 @@ def test_any_content_is_read_or_refused(tmp_path_factory, content):
     [
         ("val/a.JPEG,x\nC:\\data\\val\\b.JPEG,y", ("x", "y")),
         (",file,label\n0,a.JPEG,x\n1,b.JPEG,y", ("x", "y")),
-        ("a.JPEG\tx\t0\t3\t20\t31\nb.JPEG\ty\t1\t1\t9\t9", ("x", "y")),
+        (
+            "a.JPEG\tn00000001\t0\t3\t20\t31\nb.JPEG\tn00000002\t1\t1\t9\t9",
+            ("n00000001", "n00000002"),
+        ),
+        ('file,label,note\r\na.JPEG,x,"see\r\nb.JPEG,z"\r\nb.JPEG,y,', ("x", "y")),
+        ('"my\nnote";class;file\n"so\n\nso";0,5 l;a.JPEG\n;1,5 l;b.JPEG', ("0,5 l", "1,5 l")),
+        ("0,5 l;val/a.JPEG\n1,5 l;val/b.JPEG", ("0,5 l", "1,5 l")),
+        ("bolt;M4,val/a.JPEG\nnut;M5,val/b.JPEG", ("bolt;M4", "nut;M5")),
+        ('x a.JPEG \n"sea lion" b.JPEG', ("x", "sea lion")),
+        ("a.JPEG,a\nb.JPEG,A", ("a", "A")),
+        ("file,a,A\na.JPEG,1,0\nb.JPEG,0,1", ("a", "A")),
         ("filename, x, y, z\na.JPEG, 1, 0, 0\nb.JPEG, 0.0, 1.0, 0.0", ("x", "y")),
         ("file label split\na.JPEG x train\nb.JPEG y test", ("x", "y")),
         ("a.JPEG,0.5\nb.JPEG,1.0", ("0.5", "1.0")),
@@ -99,12 +110,18 @@ def test_other_layouts(tmp_path, text, expected):
         ("a.JPEG,x", "no class for 1 of the images in val, such as 'b.JPEG'"),
         ("a.JPEG,x\nb.JPEG,", "line 2: 'b.JPEG' has no class"),
         ("a.JPEG,x\nb.JPEG,y\na.JPEG,z", "line 3: 'a.JPEG' already has the class 'x'"),
-        ("a.JPEG,x,1\nb.JPEG,y,2", "cannot tell which"),
+        ("a.JPEG,x,1\nb.JPEG,y,2", r"may be one of \['x', '1'\], or all of that"),
+        ("file,class,label\na.JPEG,0,1\nb.JPEG,1,0", "give --label-column"),
+        ("file,label,\na.JPEG,0,5 l\nb.JPEG,1,5 l", "give --label-column"),
+        ('file,label,note\na.JPEG,x,"1\n2"\nb.JPEG,,', "line 4: 'b.JPEG' has no class"),
+        ('a.JPEG,x\nb.JPEG,"y\nz"', "line 2: 'b.JPEG' has .*; it needs one, in plain text"),
+        ('a.JPEG,"x\nb.JPEG,y', "line 1: is not valid CSV"),
+        ("PK\3\4\x14\0", "no line names an image .* as CSV text"),
         ("test/a.JPEG,x\ntest/b.JPEG,y", "of another split than val"),
         ("file,x,y\na.JPEG,1,1\nb.JPEG,0,1", r"line 2: 'a.JPEG' has the classes \['x', 'y'"),
         ("file,x,y\na.JPEG,1,0\nb.JPEG,0,0", "line 3: 'b.JPEG' has no class"),
         ("file kind split\na.JPEG x train\nb.JPEG y test", "give --label-column"),
-        ("file,label\na.JPEG,x,y\nb.JPEG,y", "line 2: cannot tell which"),
+        ("file,label\na.JPEG,x,y\nb.JPEG,y", "line 2: the class may be one of"),
         ("490\n361", "no line names an image"),
     ],
 )
@@ -113,10 +130,10 @@ def test_faults_name_the_line(tmp_path, text, words):
         parse(tmp_path, text, ("a.JPEG", "b.JPEG"))
 
 
-def test_a_note_never_stands_in_for_a_blank_class(tmp_path):
-    files = [f"{k}.jpg" for k in range(4)]
-    with pytest.raises(WcnnError, match=r"line 4: '2\.jpg' has no class"):
-        parse(tmp_path, "file,kind,note\n0.jpg,a,\n1.jpg,b,\n2.jpg,,blurry\n3.jpg,a,", files)
+def test_no_column_is_taken_for_being_the_fullest(tmp_path):
+    files = [f"{k}.jpg" for k in range(3)]
+    with pytest.raises(WcnnError, match=r"line 4: the class may be one of \['me', 'dent'\]"):
+        parse(tmp_path, "file,by,defect\n0.jpg,me,\n1.jpg,you,\n2.jpg,me,dent", files)
 
 
 @pytest.mark.parametrize("separator", ", ")
@@ -141,6 +158,12 @@ def test_numbers_are_positions_from_zero():
     assert padded.targets(("01", "02", "03"), "m").tolist() == [0, 1, 1]
 
 
+def test_a_path_with_spaces_is_not_taken_for_a_shorter_one(tmp_path):
+    files = ("a.png", "a (1).png", "my a.png")
+    for text in "a.png x\na (1).png y\nmy a.png z", "x a.png\ny a (1).png\nz my a.png":
+        assert parse(tmp_path, text, files) == ("x", "y", "z")
+
+
 def test_row_numbers_are_not_taken_for_numbered_files(tmp_path):
     files = ("0.png", "1.png")
     assert parse(tmp_path, ",file,label\n0,1.png,x\n1,0.png,y", files) == ("y", "x")
@@ -158,12 +181,6 @@ def test_unicode_text_comes_back(tmp_path_factory, text, encoding):
     path = tmp_path_factory.mktemp("text") / "names.txt"
     path.write_bytes(f"a.jpg,{text}".encode(encoding))
     assert read_text(path) == f"a.jpg,{text}"
-
-
-def test_a_code_page_is_read_as_windows_1252_and_says_so(tmp_path):
-    (tmp_path / "names.txt").write_bytes("cœur, 5 €".encode("cp1252"))
-    with pytest.warns(WcnnWarning, match="read as Windows-1252"):
-        assert read_text(tmp_path / "names.txt") == "cœur, 5 €"
 
 
 def test_accents_match_under_an_ascii_locale(tmp_path):
@@ -215,21 +232,25 @@ def test_json_lines(tmp_path):
     ("text", "words"),
     [
         ('{"file": "a.png", "label": "x"}\n{"file": "b.p', "line 2: is not valid JSON"),
-        ('{"a.png": "x", "b.png": ["x", "y"]}', r"entry 2: \['x', 'y'\] is not one class"),
+        ('{"a.png": "x", "b.png": ["x", "y"]}', "entry 2: 'b.png' has .*; it needs one"),
         ('{"a.png": "x", "b.png": null}', "entry 2: 'b.png' has no class"),
         ('{"c.png": "x", "a.png": "x", "b.png": "y"}', "entry 1: 'c.png' is not an image"),
-        ('[{"file": "a.png", "kind": "x", "by": "me"}]', r"--label-column \(of \['file', 'kind'"),
+        ('[{"file": "a.png", "kind": "x", "by": "me"}]', r"--label-column \(\['file', 'kind'"),
         ('{"images": [{"file_name": "a.png"}], "annotations": []}', "holds several lists"),
         ("[[]]", "no line names an image"),
-        ("a.png  0.5  poly\nb.png  0.5  poly", r"\['0.5', 'poly'\] is the class; give --label-col"),
+        ("a.png  0.5  poly\nb.png  0.5  poly", r"\['0.5', 'poly'\], or all of that"),
         ("a.png 0.5 poly\nb.png 1.0 mono", "give --label-column"),
+        ("a.png cat train\nb.png dog test", "give --label-column"),
+        ("a.png grade 1\nb.png grade 2", "or quote a class"),
+        ("cat val/a.png train\ndog val/b.png test", "give --label-column"),
+        ("file kind note\na.png cat\nb.png dog blurry", "give --label-column"),
         ("cat  train  a.png\ndog  test  b.png", "give --label-column"),
         (
             'id,image,choice\n1,"/data/upload/3/0f3a9c1e-b.png",x',
-            "it has '/data/upload/3/0f3a9c1e-b.png', and the folder has 'b.png'",
+            "it has '/data/upload/3/0f3a9c1e-b.png', and the folder has 'a.png'",
         ),
         ('[{"image": "7c-a.png", "choice": "x"}]', "it has '7c-a.png', and the folder has 'a.png'"),
-        ("a.png\nb.png", "line 1: 'a.png' has no class; write one"),
+        ("a.png\nb.png", "line 1: 'a.png' has no class"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, text, words):
@@ -242,17 +263,12 @@ def test_what_is_unclear_is_refused(tmp_path, text, words):
     [
         ("a.png  0.5  poly\nb.png  1.0  mono", "3", ("poly", "mono")),
         ("0.5 poly a.png\n1.0 mono b.png", "1", ("0.5", "1.0")),
-        ("a.png grade 1\nb.png grade 2", None, ("grade 1", "grade 2")),
+        ("a.png ok\nb.png grade 2", None, ("ok", "grade 2")),
         ('a.png "1 star"\nb.png "2 stars"', None, ("1 star", "2 stars")),
     ],
 )
 def test_columns_and_names_with_spaces(tmp_path, text, column, expected):
     assert parse(tmp_path, text, ("a.png", "b.png"), column) == expected
-
-
-def test_words_that_may_be_columns_are_pointed_out(tmp_path):
-    with pytest.warns(WcnnWarning, match="taking all of 'cat train' as the class"):
-        parse(tmp_path, "a.png cat train\nb.png dog test", ("a.png", "b.png"))
 
 
 IN_FOLDERS = ("cat/1.jpg", "cat/2.jpg", "sea lion/3.jpg", "sea lion/4.jpg")
@@ -263,7 +279,7 @@ IN_FOLDERS = ("cat/1.jpg", "cat/2.jpg", "sea lion/3.jpg", "sea lion/4.jpg")
     [
         ("part.txt", "sea lion/4\ncat/1\n"),
         ("part.csv", 'path\n"images/cat/1.jpg"\n"images/sea lion/4.jpg"'),
-        ("part.txt", "1.jpg\n4.jpg"),
+        ("part.txt", "1.jpg \n4.jpg "),
         ("part.json", '["cat/1.jpg", "sea lion/4.jpg"]'),
         ("test.json", '{"cat": ["cat/1"], "sea lion": ["sea lion/4"]}'),
         ("testlist01.txt", "cat/1.jpg cat\nsea lion/4.jpg sea lion"),

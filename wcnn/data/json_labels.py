@@ -6,58 +6,36 @@ from pathlib import Path
 from typing import Any
 
 from wcnn.data.folders import canonical
-from wcnn.data.label_tables import Nested, Row
-from wcnn.errors import WcnnError, brief
-from wcnn.io.reading import is_image_name
+from wcnn.errors import WcnnError
+from wcnn.io.reading import Rows, is_image_name, parse_json
 
 
-def is_json(text: str) -> bool:
-    """Whether text starts as JSON does. A file's name may start with a bracket too."""
-    return bool(re.match(r'\s*[{\[]\s*["{\[]', text))
-
-
-def read_json_rows(text: str, path: Path) -> tuple[list[str], list[Row]]:
+def read_json_rows(text: str, path: Path) -> tuple[list[str], Rows]:
     """Return the records' keys as a heading, and a row for each record."""
-    records = _records(text, path)
+    if re.search(r"[}\]][ \t]*[\r\n]\s*[{\[]", text):  # only JSON Lines has no comma there
+        lines = {f"{path}, line {n}": x for n, x in enumerate(re.split("\r\n?|\n", text), 1)}
+        records = {where: parse_json(line, where) for where, line in lines.items() if line.strip()}
+    else:
+        entries = _entries(parse_json(text, path), path)
+        records = {f"{path}, entry {n}": entry for n, entry in enumerate(entries, 1)}
     keys = (key for record in records.values() if isinstance(record, dict) for key in record)
     heading = list(dict.fromkeys(keys))
-    rows = []
+    rows = {}
     for where, record in records.items():
         values = list(map(record.get, heading)) if isinstance(record, dict) else record
-        rows.append(Row(where, list(map(_cell, values if isinstance(values, list) else [values]))))
-    return heading, rows
+        rows[where] = list(map(_cell, values if isinstance(values, list) else [values]))
+    return list(map(canonical, heading)), rows
 
 
-def _records(text: str, path: Path) -> dict[str, Any]:
-    """Map each record's place to the record."""
-    lines = {
-        f"{path}, line {n}": line for n, line in enumerate(text.split("\n"), 1) if line.strip()
-    }
-    first = next(iter(lines.values())).strip()
-    if len(lines) > 1 and first[0] + first[-1] in ("{}", "[]") and first[:2] != "[[":
-        return {where: _parse(line, where) for where, line in lines.items()}
-    stored = _parse(text, path)
-    entries = _entries(stored, path) if isinstance(stored, dict) else stored
-    return {f"{path}, entry {number}": entry for number, entry in enumerate(entries, 1)}
-
-
-def _parse(text: str, where: object) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise WcnnError(f"{where}: is not valid JSON ({brief(error)})") from error
-
-
-def _entries(stored: dict[str, Any], path: Path) -> list[Any]:
-    """List the records of a map from paths, of a map from classes, or under a map's one key."""
+def _entries(stored: Any, path: Path) -> list[Any]:
+    """List the records of a list, a map from paths, a map from classes, or a map's one list."""
+    if isinstance(stored, list):
+        return stored
     if any(isinstance(value, str) and is_image_name(value) for value in stored.values()):
         return [stored]  # JSON Lines of one line
     lists = [value for value in stored.values() if isinstance(value, list)]
     if any(map(is_image_name, stored)) or not lists:
-        return [
-            {"": name} | (value if isinstance(value, dict) else {"label": value})
-            for name, value in stored.items()
-        ]
+        return [{"": k} | (v if isinstance(v, dict) else {"label": v}) for k, v in stored.items()]
     if len(lists) == len(stored) and all(isinstance(v, str) for each in lists for v in each):
         return [{"": name, "label": label} for label, names in stored.items() for name in names]
     if len(lists) > 1:
@@ -71,8 +49,7 @@ def _entries(stored: dict[str, Any], path: Path) -> list[Any]:
 def _cell(value: Any) -> str:
     if isinstance(value, list) and len(value) == 1:
         (value,) = value
-    if isinstance(value, list | dict):
-        return Nested(f"{value!r:.60}") if value else ""
-    if isinstance(value, str):
-        return canonical(value).strip()
-    return "" if value is None else json.dumps(value)
+    if value in (None, [], {}):
+        return ""
+    # A list or a map takes several lines, and so is no class.
+    return canonical(value).strip() if isinstance(value, str) else json.dumps(value, indent=0)

@@ -1,17 +1,22 @@
 """Reading files and telling their kinds apart, with errors that name them."""
 
+import csv
 import hashlib
+import io
+import json
 import os
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, cast
 
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError, brief
 from wcnn.limits import MAX_TEXT_BYTES
 from wcnn.options import checked
 from wcnn.types import StrPath
 
 FileKind = Literal["checkpoint", "pickle", "onnx", "tensorrt", "json", "lfs", "unknown"]
+Rows = dict[str, list[str]]
+"""Each row's cells, under the name of its file and line."""
 
 _IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif"}
@@ -29,8 +34,6 @@ DESCRIPTIONS: dict[FileKind, str] = {
     "lfs": "a Git LFS pointer (`git lfs pull` fetches the real file)",
     "unknown": "of an unknown kind, or damaged",
 }
-
-_ENCODINGS = ("utf-8", "windows-1252", "utf-16le", "utf-16be")
 
 
 def file_kind(path: Path) -> FileKind:
@@ -80,11 +83,31 @@ def read_text(path: StrPath, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     file = require_file(path)
     if file.stat().st_size > max_bytes:
         raise WcnnError(f"{file}: larger than the limit of {max_bytes >> 20} MiB")
-    decoded = UnicodeDammit(file.read_bytes(), user_encodings=_ENCODINGS[:2])
-    text = decoded.unicode_markup or ""
-    encoding = decoded.original_encoding
-    if decoded.contains_replacement_characters or encoding not in _ENCODINGS or "\0" in text:
-        raise WcnnError(f"{file}: not a text file; save it as UTF-8 text")
-    if encoding == "windows-1252":
-        warn(f"{file} is not Unicode: read as Windows-1252. If names look wrong, save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    decoded = UnicodeDammit(file.read_bytes(), user_encodings=["utf-8", "windows-1252"])
+    return cast(str, decoded.unicode_markup)
+
+
+def parse_json(text: str, where: object) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise WcnnError(f"{where}: is not valid JSON ({brief(error)}); correct it") from error
+
+
+def parse_csv(text: str, separator: str, file: object, *, strict: bool = True) -> Rows:
+    """Return the rows that are not blank. Unless ``strict``, faulty quotes are passed over."""
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    rows, where = {}, f"{file}, line 1"
+    try:
+        for row in reader:
+            rows[where] = [cell.strip() for cell in row]
+            where = f"{file}, line {reader.line_num + 1}"
+    except csv.Error as error:
+        raise WcnnError(f"{where}: is not valid CSV ({brief(error)}); check its quotes") from error
+    return {where: cells for where, cells in rows.items() if any(cells)}
+
+
+def is_plain_text(name: str) -> bool:
+    """Whether a name is one line and not blank. Binary data has control characters."""
+    return bool(name.strip()) and not re.search(r"[\0-\x08\n-\x1f\x7f-\x9f\ufffd]", name)
