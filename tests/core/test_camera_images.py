@@ -1,5 +1,6 @@
 """Files of more than 8 bits, as cameras write them, and those of phones."""
 
+import io
 import sys
 
 import imagecodecs
@@ -11,6 +12,7 @@ from PIL import Image
 
 import wcnn
 from tests.support import fails, noise_image, succeeds
+from wcnn.errors import BadImageError
 from wcnn_export import export_model
 from wcnn_runtime import open_engine, predict
 from wcnn_training.cli import train
@@ -64,17 +66,60 @@ def test_a_tiff_that_declares_its_bits_fills_the_range(tmp_path, pixels, bits):
     assert_shows(tmp_path / "a.tif", pixels)
 
 
-@pytest.mark.parametrize("suffix", ["png", "tif"])
+def netpbm(levels, white=65535, *, is_plain=False):
+    kind = (2 if levels.ndim == 2 else 3) + (0 if is_plain else 3)
+    body = " ".join(map(str, levels.flat)).encode() if is_plain else levels.astype(">u2").tobytes()
+    return f"P{kind}\n# camera\n{levels.shape[1]} {levels.shape[0]}\n{white}\n".encode() + body
+
+
+def opened(encode):
+    return lambda levels: Image.open(io.BytesIO(encode(levels)))
+
+
+FORMS = {
+    "png": imagecodecs.png_encode,
+    "tiff": imagecodecs.tiff_encode,
+    "netpbm": netpbm,
+    "plain netpbm": lambda levels: netpbm(levels, is_plain=True),
+    "array": np.asarray,
+    "opened png": opened(imagecodecs.png_encode),
+    "opened tiff": opened(imagecodecs.tiff_encode),
+    "opened netpbm": opened(netpbm),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("bits", [10, 12, 14])
 @pytest.mark.parametrize("pixels", [GREY, COLOUR], ids=["grey", "colour"])
-def test_data_in_the_low_bits_needs_its_depth(tmp_path, pixels, suffix):
-    encode = imagecodecs.png_encode if suffix == "png" else imagecodecs.tiff_encode
-    (path := tmp_path / f"a.{suffix}").write_bytes(encode(deep(pixels, 12)))
-    with pytest.warns(wcnn.WcnnWarning, match="--depth"):
-        assert np.max(wcnn.load_image(path)) == 16
-    assert_shows(path, pixels, depth=12)
-    assert_shows(deep(pixels, 12), pixels, depth=12)
-    with pytest.raises(wcnn.WcnnError, match="not within 0 to 1023, as a depth of 10"):
-        wcnn.load_image(path, 10)
+def test_data_in_the_low_bits_needs_its_depth(pixels, bits, form):
+    image = FORMS[form](deep(pixels, bits))
+    with pytest.raises(BadImageError, match=r"--depth 12, or give --depth 16"):
+        wcnn.load_image(image)
+    assert_shows(image, pixels, depth=bits)
+    assert np.max(wcnn.load_image(image, 16)) == 2 ** (bits - 8)
+    with pytest.raises(wcnn.WcnnError, match="not within 0 to 511, as a depth of 9"):
+        wcnn.load_image(image, 9)
+
+
+@pytest.mark.parametrize("pixels", [GREY, COLOUR], ids=["grey", "colour"])
+def test_preprocess_needs_the_depth_too(pixels):
+    image = FORMS["opened png"](deep(pixels, 12))
+    with pytest.raises(wcnn.WcnnError, match="--depth"):
+        wcnn.preprocess(image, wcnn.Preprocessing(size=16))
+    inputs = wcnn.Preprocessing(size=16, depth=12)
+    expected = wcnn.preprocess(Image.fromarray(pixels), inputs)
+    np.testing.assert_array_equal(wcnn.preprocess(image, inputs), expected)
+
+
+@pytest.mark.parametrize("depth", [None, 12])
+def test_a_dark_picture_that_declares_its_range_is_read(depth):
+    assert_shows(netpbm(deep(GREY // 20, 12), 4095), GREY // 20, depth)
+
+
+def test_a_depth_holds_for_a_dark_pillow_image_and_for_alpha():
+    assert_shows(Image.fromarray(np.int32(deep(GREY // 20, 12))), GREY // 20, 12)
+    for opaque in 4095, 65535:
+        assert_shows(np.dstack([deep(COLOUR, 12), np.full_like(GREY, opaque, "u2")]), COLOUR, 12)
 
 
 def test_deep_transparency_shows_white(tmp_path):
@@ -97,7 +142,7 @@ def test_the_card_keeps_the_depth(tmp_path):
         "--epochs",
         1,
     ]
-    assert "low bits" not in succeeds(train, *flags, "--depth", 12).stderr
+    succeeds(train, *flags, "--depth", 12)
     fails(train, *flags, "--resume", "--depth", 14, saying="--depth 12, not 14")
     export_model(wcnn.load(tmp_path / "model.safetensors"), tmp_path / "m.onnx")
     with open_engine(tmp_path / "m.onnx") as engine:

@@ -1,9 +1,9 @@
 import struct
-import warnings
 import zlib
 
 import numpy as np
 import pytest
+import tifffile
 import torchvision.transforms.functional as vision
 from PIL import Image, ImageOps
 
@@ -166,14 +166,33 @@ def test_levels_without_a_scale_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [("a.gif", "u1"), ("a.tif", "u1"), ("a.png", "u1"), ("a.tif", "u2")]
+    ("name", "dtype"),
+    [("a.gif", "u1"), ("a.tif", "u1"), ("a.png", "u1"), ("a.webp", "u1"), ("a.tif", "u2")],
 )
-def test_further_frames_are_not_passed_over_in_silence(tmp_path, name, dtype):
+def test_several_frames_are_refused_unless_the_caller_picks_one(tmp_path, name, dtype):
     top = np.iinfo(dtype).max
-    first, second = (Image.fromarray(np.full((4, 4), level, dtype)) for level in (top, top // 2))
-    first.save(tmp_path / name)
-    with warnings.catch_warnings(action="error"):
+    first, second = (Image.fromarray(np.full((4, 4), level, dtype)) for level in (top, 0))
+    first.save(tmp_path / name, save_all=True, append_images=[second], lossless=True)
+    with pytest.raises(BadImageError, match=f"{name}: it has several frames"):
         load_image(tmp_path / name)
-    first.save(tmp_path / name, save_all=True, append_images=[second])
-    with pytest.warns(match="only the first is read"):
-        assert load_image(tmp_path / name).getpixel((0, 0)) == (255, 255, 255)
+    with Image.open(tmp_path / name) as frames:
+        assert load_image(frames).getpixel((0, 0)) == (255, 255, 255)
+        frames.seek(1)
+        assert load_image(frames).getpixel((0, 0)) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("pixels", [np.asarray(GREY), DEEP], ids=["8", "16"])
+def test_a_thumbnail_is_no_page_and_is_never_taken_for_the_picture(tmp_path, pixels):
+    pages = [(pixels, 0), (pixels[::4, ::4], 1)]
+    for name, order in ("after.tif", 1), ("before.tif", -1):
+        with tifffile.TiffWriter(tmp_path / name) as file:
+            for page, is_reduced in pages[::order]:
+                file.write(page, subfiletype=is_reduced)
+    np.testing.assert_array_equal(load_image(tmp_path / "after.tif"), GREY.convert("RGB"))
+    with pytest.raises(BadImageError, match="several frames or pages"):
+        load_image(tmp_path / "before.tif")
+
+
+def test_a_preview_in_a_jpeg_is_no_frame(tmp_path):
+    CLEAN.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[CLEAN.resize((8, 8))])
+    assert load_image(tmp_path / "a.jpg").size == CLEAN.size

@@ -1,15 +1,17 @@
-"""PNG and TIFF files of more than 8 bits, of which Pillow drops or misreads some kinds."""
+"""PNG, TIFF, PGM and PPM files of over 8 bits, of which Pillow drops or misreads some kinds."""
 
 import io
-from functools import lru_cache
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+import math
+import re
+from itertools import islice
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
+from PIL.ImageFile import ImageFile
 
-from wcnn.errors import BadValueError, warn
+from wcnn.errors import BadValueError
 from wcnn.limits import MAX_IMAGE_PIXELS
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -28,16 +30,17 @@ class Levels(NamedTuple):
     is_inverted: bool = False
     has_alpha: bool = False
     orientation: int = 1
-    is_animated: bool = False
-    """Whether the file has further pages, under Pillow's name for that."""
 
 
-def read_deep_levels(stream: BinaryIO) -> Levels | None:
-    """Read a PNG or TIFF of over 8 bits. Return ``None`` where Pillow reads the file rightly."""
+def read_deep_levels(stream: BinaryIO, *, is_whole_file: bool = True) -> Levels | None:
+    """Read a file of over 8 bits. Return ``None`` where Pillow reads the file rightly."""
+    stream.seek(0)
     head = stream.read(26)
     stream.seek(0)
     if head.startswith(_TIFF_MARKS):
-        return _from_tiff(stream)
+        return _from_tiff(stream, is_whole_file)
+    if head.startswith((b"P2", b"P3", b"P5", b"P6")):
+        return _from_netpbm(stream)
     if not (head.startswith(b"\x89PNG") and head[24:] in (b"\x10\x02", b"\x10\x04", b"\x10\x06")):
         return None
     import imagecodecs
@@ -45,16 +48,44 @@ def read_deep_levels(stream: BinaryIO) -> Levels | None:
     data = stream.read()
     with Image.open(io.BytesIO(data), formats=["PNG"]) as outline:
         check_pixel_count(outline.width * outline.height)
+        check_one_frame(is_whole_file and getattr(outline, "is_animated", False))
         orientation = outline.getexif().get(0x0112, 1) if "exif" in outline.info else 1
     values = imagecodecs.png_decode(data)
     return Levels(values, has_alpha=values.shape[2] in (2, 4), orientation=orientation)
 
 
-def _from_tiff(stream: BinaryIO) -> Levels | None:
+def unread_levels(image: Image.Image) -> Levels | None:
+    """Read the file that Pillow has opened but not yet decoded, and would cut to 8 bits."""
+    if isinstance(image, ImageFile) and image.fp and image.tile and not image.tell():
+        return read_deep_levels(cast(BinaryIO, image.fp), is_whole_file=False)
+    return None
+
+
+def _from_netpbm(stream: BinaryIO) -> Levels | None:
+    image = Image.open(stream, formats=["PPM"])
+    decoder, _, offset, layout = image.tile[0]
+    white = layout[-1] if isinstance(layout, tuple) else _FULL if layout == "I;16B" else 255
+    if white <= 255:
+        return None
+    check_pixel_count(image.width * image.height)
+    shape = image.height, image.width, len(image.getbands())
+    stream.seek(offset)
+    if decoder == "ppm_plain":
+        values = np.array(re.sub(rb"#.*", b"", stream.read()).split(), np.uint16)
+    else:
+        values = np.frombuffer(stream.read(2 * math.prod(shape)), ">u2")
+    return Levels(values.reshape(shape), white)
+
+
+def _from_tiff(stream: BinaryIO, is_whole_file: bool) -> Levels | None:
     import tifffile
 
     with tifffile.TiffFile(stream, name="image.tif") as tiff:
         page = tiff.pages.first
+        if is_whole_file:
+            others = (each.keyframe for each in islice(tiff.pages, 1, None))
+            has_others = any(not (each.is_reduced or each.is_mask) for each in others)
+            check_one_frame(has_others or bool(page.is_reduced and page.subifds))
         bits = int(np.max(page.bitspersample))
         if bits <= 8 or page.photometric not in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB):
             return None
@@ -74,7 +105,13 @@ def _from_tiff(stream: BinaryIO) -> Levels | None:
             is_inverted=page.photometric == _WHITE_IS_ZERO,
             has_alpha=has_alpha,
             orientation=int(page.tags.valueof("Orientation", 1)),
-            is_animated=tiff.pages.is_multipage,
+        )
+
+
+def check_one_frame(has_more: bool) -> None:
+    if has_more:
+        raise BadValueError(
+            "it has several frames or pages; save the one that you mean, or each, as its own file"
         )
 
 
@@ -83,7 +120,7 @@ def check_pixel_count(pixels: int) -> None:
         raise Image.DecompressionBombError
 
 
-def to_eight_bits(levels: Levels, depth: int | None, file: str) -> Image.Image:
+def to_eight_bits(levels: Levels, depth: int | None) -> Image.Image:
     """Scale to 8 bits, over white. ``depth`` is how many low bits hold a 16-bit image's data."""
     values = np.atleast_3d(levels.values)
     colours = values[..., :-1] if levels.has_alpha else values
@@ -92,19 +129,15 @@ def to_eight_bits(levels: Levels, depth: int | None, file: str) -> Image.Image:
         stated = f", as a depth of {depth} bits has them" if white != levels.white else ""
         raise BadValueError(f"its levels are not within 0 to {white}{stated}")
     if depth is None and white == _FULL and 0 < colours.max() < _LOW_BITS:
-        _warn_of_low_bits(Path(file).absolute().parent)
+        raise BadValueError(
+            f"its levels reach only {colours.max():.0f} of {_FULL}; say how many bits your camera "
+            "fills, as in --depth 12, or give --depth 16 if the picture really is that dark"
+        )
     shares = colours * np.float32(1 / white)
     shares = 1 - shares if levels.is_inverted else shares
     if levels.has_alpha:
-        shares = 1 - (1 - shares) * (values[..., -1:] * np.float32(1 / levels.white)).clip(0, 1)
+        alpha = values[..., -1:]
+        opaque = white if alpha.max() <= white else levels.white  # cameras write either
+        shares = 1 - (1 - shares) * (alpha * np.float32(1 / opaque)).clip(0, 1)
     pixels = np.rint(255 * shares).astype(np.uint8)
     return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
-
-
-@lru_cache(maxsize=1024)
-def _warn_of_low_bits(folder: Path) -> None:
-    """Warn that an image is nearly black, once for each folder."""
-    warn(
-        f"Warning: a 16-bit image in {folder} fills only its low bits, and so is nearly black. "
-        "If your camera has fewer bits, say how many with --depth, such as --depth 12."
-    )

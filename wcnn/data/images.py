@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,8 +14,15 @@ from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 from PIL.Image import Transpose
 from PIL.JpegImagePlugin import JpegImageFile
 
-from wcnn.data.deep_images import Levels, check_pixel_count, read_deep_levels, to_eight_bits
-from wcnn.errors import BadImageError, BadValueError, WcnnError, brief, install_hint, warn
+from wcnn.data.deep_images import (
+    Levels,
+    check_one_frame,
+    check_pixel_count,
+    read_deep_levels,
+    to_eight_bits,
+    unread_levels,
+)
+from wcnn.errors import BadImageError, BadValueError, WcnnError, brief, install_hint
 from wcnn.io.reading import require_file
 from wcnn.limits import MAX_IMAGE_PIXELS
 from wcnn.options import checked
@@ -92,7 +98,8 @@ def load_image(path: ImageSource, depth: int | None = None) -> Image.Image:
 
     Raises:
         WcnnError: If it is missing, damaged or too large, or is not JPEG, PNG, WebP, BMP, TIFF,
-            GIF, PPM, AVIF or, with the ``heic`` extra, HEIC.
+            GIF, PPM, AVIF or, with the ``heic`` extra, HEIC. If a file has several frames, or if
+            16-bit levels stay below a quarter of their range and there is no ``depth``.
 
     Example:
         >>> wcnn.load_image("photo.jpg").mode
@@ -110,7 +117,7 @@ def name_of(source: object) -> str | None:
 @contextmanager
 def _opened(source: Any) -> Iterator[Image.Image | Levels]:
     if isinstance(source, Image.Image):
-        yield source
+        yield unread_levels(source) or source
     elif isinstance(source, np.ndarray):
         pixels = source[..., 0] if source.shape[2:] == (1,) else source
         is_image = pixels.ndim == 2 or pixels.shape[2:] in ((3,), (4,))
@@ -130,13 +137,20 @@ def _by_pillow(stream: BinaryIO) -> Image.Image:
     if head.startswith((b"\xff\x0a", b"\0\0\0\x0cJXL")):
         raise BadValueError("JPEG XL is not supported")
     if not (head[4:8] == b"ftyp" and any(brand in head for brand in _HEIC_BRANDS)):
-        return Image.open(stream, formats=_FORMATS)
+        return _single(Image.open(stream, formats=_FORMATS))
     try:
         import pillow_heif
     except ImportError as error:
         raise BadValueError(f"HEIC needs an extra: {install_hint('heic')}") from error
     stream.seek(0)
-    return pillow_heif.HeifImageFile(stream)
+    return _single(pillow_heif.HeifImageFile(stream))
+
+
+def _single(image: Image.Image) -> Image.Image:
+    # A JPEG's preview or depth map is no frame. ``read_deep_levels`` has counted a TIFF's pages.
+    if not (isinstance(image, JpegImageFile) or image.format == "TIFF"):
+        check_one_frame(getattr(image, "is_animated", False))
+    return image
 
 
 def decode_image(
@@ -149,12 +163,10 @@ def decode_image(
         raise BadImageError(str(error)) from error
     try:
         with _opened(source) as image:
-            if image is not source and _has_more_frames(image):
-                _warn_of_frames(Path(file).absolute().parent)
             if isinstance(image, Levels):
-                rgb = to_eight_bits(image, depth, file).convert("RGB")
+                rgb = to_eight_bits(image, depth).convert("RGB")
                 return ReducedImage(rgb).upright(image.orientation)
-            return _decode(image, file, depth, None if image is source else needed)
+            return _decode(image, depth, None if image is source else needed)
     except Image.DecompressionBombError as error:
         raise BadImageError(
             f"{file}: the image is above the limit of {MAX_IMAGE_PIXELS:,} pixels; scale it down"
@@ -181,7 +193,7 @@ def decoding_fault(path: Path, depth: int | None) -> BadImageError | None:
     return None
 
 
-def _decode(image: Image.Image, file: str, depth: int | None, needed: Size | None) -> ReducedImage:
+def _decode(image: Image.Image, depth: int | None, needed: Size | None) -> ReducedImage:
     width, height = image.size
     check_pixel_count(width * height)
     if not width * height:
@@ -196,22 +208,9 @@ def _decode(image: Image.Image, file: str, depth: int | None, needed: Size | Non
     image.load()
     orientation = _orientation(image)
     is_ready = needed and is_scalable and image.mode == "RGB"  # converting would copy it
-    rgb = image if is_ready else to_rgb(image, depth, file)
+    rgb = image if is_ready else to_rgb(image, depth)
     rgb.info = {}  # or decoding the result would turn it again
     return ReducedImage(rgb, step, (-height % step, -width % step)).upright(orientation)
-
-
-def _has_more_frames(image: Image.Image | Levels) -> bool:
-    try:  # a camera's JPEG may hold a preview or a depth map, which are no frames
-        return getattr(image, "is_animated", False) and not isinstance(image, JpegImageFile)
-    except Exception:  # damage further on does not spoil the first frame
-        return True
-
-
-@lru_cache(maxsize=1024)
-def _warn_of_frames(folder: Path) -> None:
-    """Warn that only a first frame is read, once for each folder."""
-    warn(f"Warning: an image in {folder} has several frames or pages; only the first is read.")
 
 
 def _orientation(image: Image.Image) -> int:
@@ -222,11 +221,13 @@ def _orientation(image: Image.Image) -> int:
         return 1
 
 
-def to_rgb(image: Image.Image, depth: int | None = None, file: str = "") -> Image.Image:
+def to_rgb(image: Image.Image, depth: int | None = None) -> Image.Image:
+    if levels := unread_levels(image):
+        image = to_eight_bits(levels, depth)
     if image.mode in ("La", "RGBa"):  # premultiplied, which Pillow converts no further
         image = image.convert(image.mode.upper())
     if image.mode.startswith(("I", "F")):
-        image = to_eight_bits(_grey_levels(image), depth, file)
+        image = to_eight_bits(_grey_levels(image, depth), depth)
     if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
         image = _apply_ink_profile(image, profile)
     if image.has_transparency_data:
@@ -235,12 +236,13 @@ def to_rgb(image: Image.Image, depth: int | None = None, file: str = "") -> Imag
     return image.convert("RGB")
 
 
-def _grey_levels(image: Image.Image) -> Levels:
+def _grey_levels(image: Image.Image, depth: int | None) -> Levels:
     """Take the raw values of a deep grey image, which Pillow's conversion would clip at 255."""
     if image.mode == "I" and image.format == "TIFF":
         raise BadValueError("signed and 32-bit grey levels have no standard scale")
     values = np.asarray(image)
-    if image.format is None and image.mode in ("I", "F") and 1 < values.max() <= 255:
+    is_converted = image.format is None and (image.mode == "F" or (image.mode == "I" and not depth))
+    if is_converted and 1 < values.max() <= 255:
         return Levels(values, 255)  # not from a file: Pillow's conversions keep the 8-bit scale
     return Levels(values, 1) if image.mode == "F" else Levels(values)
 
