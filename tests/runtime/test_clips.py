@@ -2,6 +2,7 @@
 
 import gc
 import struct
+import sys
 from fractions import Fraction
 
 import av
@@ -10,8 +11,10 @@ import pytest
 from av.stream import Disposition
 
 from tests.clip_files import add_video, flat_yuv, noise_frames, write_video
-from tests.support import shared
+from tests.support import shared, write_images
+from tests.toy_models import colour_model
 from wcnn import WcnnError
+from wcnn_runtime import open_engine, predict
 from wcnn_runtime.inference.clips import check_header, count_first_frames, open_stream
 from wcnn_runtime.inference.folders import is_clip_name
 
@@ -251,3 +254,15 @@ def test_frames_do_not_wait_for_the_garbage_collector(tmp_path):
 def test_a_real_clip_is_read_whole():
     frames = open_stream(shared("data/video/car-detection.mp4")).frames
     assert sum(1 for _ in frames) == 377
+
+
+@pytest.mark.parametrize("skip_bad", [False, True])
+def test_a_folders_clips_are_not_passed_over_without_pyav(tmp_path, monkeypatch, skip_bad):
+    folder = write_images(tmp_path / "in", ["a.png"])
+    write_video(folder / "b.mp4", noise_frames(2))
+    monkeypatch.setitem(sys.modules, "av", None)
+    with (
+        open_engine(colour_model(tmp_path / "m.onnx")) as engine,
+        pytest.raises(WcnnError, match=r"b\.mp4: video needs an extra"),
+    ):
+        predict(engine, folder, skip_bad=skip_bad)

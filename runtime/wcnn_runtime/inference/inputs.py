@@ -12,7 +12,7 @@ import numpy as np
 from wcnn.concurrency import prefetch, prefetch_map
 from wcnn.data.images import ImageSource, ReducedImage, decode_image, name_of
 from wcnn.data.transforms import centre_crop, decode_for
-from wcnn.errors import BadImageError, WcnnError, install_hint, warn
+from wcnn.errors import BadImageError, WcnnError
 from wcnn.io.reading import require_file
 from wcnn.types import Pixels
 from wcnn_runtime.engines.protocol import as_fed
@@ -94,13 +94,7 @@ class Inputs:
     def _files_below(self, folder: Path) -> list[Path]:
         files, ignored = list_below(folder)
         self.ignored += ignored
-        if can_read_clips() or not (clips := list(filter(is_clip_name, files))):
-            return files
-        warn(
-            f"Warning: ignoring the clips in {folder}, such as {clips[0]}; {install_hint('video')}."
-        )
-        self.ignored += clips
-        return [file for file in files if not is_clip_name(file)]
+        return files
 
     def _check(self, file: Path) -> None:
         if not self._skip_bad:
