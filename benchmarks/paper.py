@@ -115,7 +115,7 @@ def _train(model: str, blur_size: int, seed: int, flags: dict[str, Any]) -> tupl
     """Train or resume a model, and return its label and checkpoint."""
     label = model if blur_size == DEFAULT_BLUR_SIZE else f"{model}-size{blur_size}"
     run = flags["out"] / f"{label}-seed{seed}"
-    own = {"model": model, "blur_size": blur_size, "seed": seed, "out": run}
+    own = {"model": model, "blur_size": blur_size, "seed": seed, "out": run, "mirror": True}
     resume = TrainingFolder(run).last.exists()
     return label, train(TrainOptions.from_mapping(flags | own | {"resume": resume}))
 

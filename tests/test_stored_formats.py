@@ -21,7 +21,7 @@ from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
 from wcnn_training.cli import train
 from wcnn_tune.choice import choose, contenders_of
-from wcnn_tune.state import STATE
+from wcnn_tune.state import STATE, hashed
 
 V1, V2 = SAMPLES / "v1", SAMPLES / "v2"
 
@@ -143,7 +143,9 @@ def test_conversion_state_v1(tmp_path):
 def test_tuning_state_v1(tmp_path):
     stored = unpacked("tuning.json", tmp_path).read_text()
     state = STATE.decode(stored, "tuning.json")
-    assert_keeps(json.loads(msgspec.json.encode(state)), json.loads(stored))
+    kept = json.loads(stored)
+    assert state.settings == hashed(kept.pop("settings"))
+    assert_keeps(json.loads(msgspec.json.encode(state)), kept)
     assert choose(contenders_of(state.trials), 1.1).name == state.proven
 
 

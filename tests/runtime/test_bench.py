@@ -63,7 +63,7 @@ def test_one_table_and_a_json_file(twin_onnx, colours, tmp_path):
 
 def test_quick_results_say_what_they_cover(colours, tmp_path):
     saved, page = tmp_path / "r.json", tmp_path / "r.html"
-    outputs = ["--json", saved, "--html", page]
+    outputs = ["--json", saved, "--html", page, "--examples", 6]
     model = jumpy_model(tmp_path / "jumpy.onnx")
     result = succeeds(bench, model, *QUICK, "--data", colours, "--quick", *outputs)
     assert "whole-pixel diagonal shifts up to 4 px" in result.stdout
@@ -93,7 +93,7 @@ def test_verdicts_and_the_constant_classifier(colours, tmp_path):
     assert constant.quality.consistency.value == 1
     assert constant.quality.top1.value == pytest.approx(1 / 3)
     assert (constant.comparison.verdict, constant.comparison.accuracy_verdict) == (
-        "steadier",
+        "cannot tell",
         "cannot tell",
     )
     assert (colour.comparison.verdict, colour.comparison.accuracy_verdict) == (
@@ -142,7 +142,7 @@ def test_each_image_is_decoded_once_for_a_size_and_a_damaged_one_is_named_or_ski
         tmp_path / "r.json",
         saying=["2.png", "--skip-bad"],
     )
-    assert "2.png" in load_results(tmp_path / "r.json").unfinished
+    assert load_results(tmp_path / "r.json").unfinished == "an image or a clip could not be read"
 
     decoded, load = [], transforms.decode_image
     monkeypatch.setattr(

@@ -1,11 +1,12 @@
 """The smooth estimate of flips, and the quality-only measure."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 import wcnn
 from tests.toy_models import colour_model, constant_model, jumpy_model
-from wcnn.data.datasets import link_images, read_labelled_images
 from wcnn_runtime import BenchOptions, benchmark, estimate_quality
 from wcnn_runtime.metrics.smooth import (
     exceedances,
@@ -20,7 +21,9 @@ from wcnn_runtime.metrics.views import flip_rates
 def test_it_pairs_each_change_with_each_lead():
     exceeded = exceedances(np.array([[0.5, -3.0], [0.0, 1.5]]), np.array([1.0, 2.0]))
     assert exceeded.tolist() == [[0.5, 0.5], [0.5, 0]]
-    assert smooth_rates(exceeded, np.array([3, 7]), 10)[0] == pytest.approx(1.5 / 4 / 5 / 2)
+    assert smooth_rates(exceeded, np.array([3, 7]), np.ones((10, 1)))[0] == pytest.approx(
+        1.5 / 4 / 5 / 2
+    )
 
 
 def test_it_agrees_with_counted_flips_and_varies_less():
@@ -31,7 +34,11 @@ def test_it_agrees_with_counted_flips_and_varies_less():
         steps = centre[:, None] + random.normal(0, 0.2, (500, 8))
         near = near_ties(abs(centre))
         counted.append(flip_rates(steps > 0, 1).mean())
-        smooth.append(smooth_rates(step_exceedances(steps[near], abs(centre[near])), near, 500)[0])
+        smooth.append(
+            smooth_rates(step_exceedances(steps[near], abs(centre[near])), near, np.ones((500, 1)))[
+                0
+            ]
+        )
     assert np.mean(smooth) == pytest.approx(np.mean(counted), rel=0.15)
     assert np.std(smooth) < np.std(counted)
 
@@ -52,12 +59,13 @@ def test_it_ranks_models_and_has_the_benchs_accuracy(colours, tmp_path, perturb)
 
 def test_it_names_a_lost_class_with_labels_and_without(colours, tmp_path):
     good, constant = colour_model(tmp_path / "a.onnx"), constant_model(tmp_path / "b.onnx")
-    flat = link_images(read_labelled_images(colours / "train"), tmp_path / "flat").folder
-    for link in list(flat.glob("*/*")):
-        link.rename(flat / link.name)
+    (flat := tmp_path / "flat").mkdir()
+    for file in colours.glob("train/*/*"):
+        shutil.copy(file, flat / f"{file.parent.name}-{file.name}")
+    changed = ["more changed answers than a shift causes", "67% of the answers changed"]
     for data, losses in (
         (colours / "train", ["less accurate", "a lower recall of 'blue', 'green'"]),
-        (flat, ["more changed answers than a shift causes", "fewer answers of 'blue', 'green'"]),
+        (flat, [*changed, "fewer answers of 'blue', 'green'"]),
     ):
         options = BenchOptions(data=data, perturb="noise")
         baseline = estimate_quality(good, options)
@@ -85,6 +93,8 @@ def test_the_estimate_widens_beyond_a_fifth_where_changes_reach_further():
     counted = (changes > leads[:, None]).mean()
     near = within_reach(leads, changes[near_ties(leads)])
     assert near[:200].tolist() == near_ties(leads).tolist()
-    estimate = smooth_rates(exceedances(changes[near], leads[near]), near, len(leads))[0]
+    estimate = smooth_rates(
+        exceedances(changes[near], leads[near]), near, np.ones((len(leads), 1))
+    )[0]
     assert counted > 0.15  # which a fifth of the images could not show
     assert estimate == pytest.approx(counted, rel=0.1)

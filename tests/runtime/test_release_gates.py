@@ -1,6 +1,7 @@
 """Classes, verdicts and gates: what decides whether a model ships."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 from tests.support import SAMPLES, fails, run, succeeds
 from tests.toy_models import colour_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results
-from wcnn_runtime.bench.classes import ClassCounts, mean_recall
+from wcnn_runtime.bench.classes import ClassScores, mean_recall
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.metrics.intervals import Estimate, required_sample_size
 from wcnn_runtime.report.sentences import conditions, findings
@@ -80,8 +81,9 @@ def test_flips_by_class_and_by_shift_agree_with_the_whole(results):
 
 
 def test_many_classes_show_their_worst(results):
-    tally, targets = ClassCounts([f"c{k}" for k in range(50)]), np.arange(50).repeat(2)
-    tally.add(targets, np.where(targets == 31, 7, targets), np.zeros(100))
+    targets = np.arange(50).repeat(2)
+    columns = targets, np.where(targets == 31, 7, targets), np.zeros(100), np.arange(100)
+    tally = ClassScores([f"c{k}" for k in range(50)], SimpleNamespace(columns=lambda: columns))
     quality = replace(
         results.models[0].quality, classes=tally.results(), confusions=tally.confusions()
     )
@@ -105,12 +107,13 @@ def test_a_verdict_agrees_with_its_interval_and_says_what_would_settle_it(uneven
 
 
 def test_no_worse(results, tmp_path):
-    succeeds(bench, saved(results, tmp_path, 0, 1), "--no-worse")  # two images are no clear loss
+    result = run(bench, saved(results, tmp_path, 0, 1), "--no-worse")  # two images, but all blue
+    assert (result.exit_code, "100.00 points lower recall of 'blue'" in result.stderr) == (3, True)
     file = saved(results, tmp_path, 0, 2)
     result = run(bench, file, "--no-worse")
     assert result.exit_code == 3
     assert "more flips than right, above --flip-margin 0.5" in result.stderr
-    succeeds(bench, file, "--no-worse", "--flip-margin", 99, "--top1-margin", 99)
+    succeeds(bench, file, "--no-worse", "--flip-margin", 99, "--top1-margin", 100)
     fails(bench, saved(results, tmp_path, 0), "--no-worse", saying="need a second model")
 
 
@@ -119,6 +122,7 @@ def test_a_clear_loss_of_accuracy_fails_only_beyond_its_margin(results, tmp_path
     first, second, _ = results.models
     change = Estimate(-lost, -2 * lost, -lost / 2)
     compared = replace(second.comparison, top1_difference=change, accuracy_verdict="less accurate")
+    compared = replace(compared, recall_losses=[])
     pair = replace(results, models=[first, replace(second, comparison=compared)])
     assert run(bench, saved(pair, tmp_path, 0, 1), "--no-worse").exit_code == 3 * (not passes)
 
@@ -129,7 +133,7 @@ def test_a_clear_loss_of_accuracy_fails_only_beyond_its_margin(results, tmp_path
 )
 def test_only_a_clear_and_large_slowdown_fails(results, tmp_path, ratio, passes):
     file = saved(at_ratio(results, Estimate(*ratio)), tmp_path, 0, 1)
-    assert run(bench, file, "--no-worse").exit_code == 3 * (not passes)
+    assert run(bench, file, "--no-worse", "--top1-margin", 100).exit_code == 3 * (not passes)
 
 
 def test_the_limits_can_leave_the_baseline_out(results, tmp_path):

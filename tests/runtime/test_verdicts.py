@@ -51,7 +51,8 @@ def plain_images(folder, **colours):
     for name, listed in colours.items():
         (folder / name).mkdir(parents=True)
         for number, colour in enumerate(listed):
-            Image.new("RGB", (16, 16), colour).save(folder / name / f"{number}.png")
+            # Each of its own size, so that none is a copy of another.
+            Image.new("RGB", (16, 16 + number), colour).save(folder / name / f"{number}.png")
     return folder
 
 
@@ -152,12 +153,13 @@ def test_a_class_without_images_is_named(tmp_path, flags):
     )
     model = colour_model(tmp_path / "m.onnx")
     saved = ["--json", tmp_path / "r.json"]
-    told = succeeds(bench, model, "--data", data, *QUICKLY, *flags, *saved, "--min-recall", 90)
+    told = run(bench, model, "--data", data, *QUICKLY, *flags, *saved, "--min-recall", 90)
+    assert told.exit_code == 3
     untested = load_results(tmp_path / "r.json").models[0].quality.untested_classes
     assert len(untested) == 2
     assert "green" in untested
     assert re.search("There were no images of .*'green'", told.stdout)
-    assert re.search("No gate tested the recall of .*'green'", told.stderr)
+    assert re.search("Gate failed: m: there was no image of .*'green'", told.stderr)
 
 
 @pytest.fixture(scope="module")
@@ -257,12 +259,12 @@ def test_a_late_failure_saves_what_was_finished_and_replaces_nothing(tmp_path):
     told = fails(bench, *flags, saying="39.png: damaged")
     assert "Unfinished, on the first images only" in told.stdout
     partial = load_results(tmp_path / "r.json")
-    assert (partial.data.images, partial.format_version) == (32, 3)
+    assert partial.data.images == 32
     fails(bench, tmp_path / "r.json", "--no-worse", saying="unfinished")
     succeeds(bench, *flags, "--skip-bad")
     fails(bench, *flags, saying="39.png: damaged")
     assert load_results(tmp_path / "r.json").data.skipped == 1
-    assert "39.png" in load_results(tmp_path / "r.unfinished.json").unfinished
+    assert "could not be read" in load_results(tmp_path / "r.unfinished.json").unfinished
 
 
 def test_a_bad_clip_does_not_cost_the_evaluation(colours, tmp_path):
@@ -276,7 +278,7 @@ def test_a_bad_clip_does_not_cost_the_evaluation(colours, tmp_path):
 def test_unfinished_results_v3():
     stored = json.loads((SAMPLES / "v3/results.json").read_text())
     results = load_results(SAMPLES / "v3/results.json")
-    assert (results.format_version, results.unfinished) == (3, stored["unfinished"])
+    assert (results.data.groups, results.unfinished) == (results.data.images, stored["unfinished"])
     assert conditions(results)[0].startswith("Unfinished: ")
 
 

@@ -120,7 +120,8 @@ def evaluation(tmp_path):
 
 
 def test_the_bench_plays_each_folder_and_each_clip_in_one_apart(evaluation, nested):
-    clips = evaluation(nested).run(["site"])
+    assert evaluation(nested).run(["site"])[1].name == "site/clip 2"
+    clips = evaluation(nested, examples=1).run(["site"])
     assert [(clip.name, clip.frames, clip.models[0].changes) for clip in clips] == [
         ("site", 2, 0),
         ("site/frame0x.mp4", 3, 0),

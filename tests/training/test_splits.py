@@ -2,15 +2,17 @@
 
 import shutil
 
+import numpy as np
 import pytest
-from msgspec.structs import replace
+from PIL import Image, ImageOps
 
 import wcnn
-from tests.support import succeeds, write_images
+from tests.pictures import write_exposures
+from tests.support import fails, succeeds, write_images
 from wcnn.data import seen
 from wcnn.data.seen import digests_of, file_digest, hash_files, record_seen
-from wcnn.nn.checkpoint import read_checkpoint, write_checkpoint
 from wcnn_training.cli import train
+from wcnn_training.run.state import TrainingFolder
 
 
 def trained(data, run, *flags):
@@ -26,46 +28,44 @@ def digests(*folders):
     return {file_digest(file) for folder in folders for file in folder.rglob("*.png")}
 
 
-def test_the_card_lists_validation_too_even_after_an_older_run(colours, tmp_path):
-    told = trained(colours, tmp_path)
-    assert "copies" not in told
-    assert "look like splits" not in told
-    expected = digests(colours / "train", colours / "val")
-    assert listed(tmp_path) == expected
-
-    older = record_seen([hash_files(list(colours.glob("train/*/*")))], None)
-    for file in tmp_path.glob("*.safetensors"):
-        stored = read_checkpoint(file)
-        state = {key: text for key, text in stored.metadata.items() if key == "wcnn.training"}
-        write_checkpoint(file, replace(stored.card, seen=older), stored.tensors, **state)
-    assert len(listed(tmp_path)) == 21
-    trained(colours, tmp_path, "--resume")
-    assert listed(tmp_path) == listed(tmp_path, "last") == expected
+def test_the_list_beside_the_checkpoint_has_validation_too(colours, tmp_path):
+    assert "near copy" not in trained(colours, tmp_path)
+    assert listed(tmp_path) == digests(colours / "train", colours / "val")
+    (tmp_path / "model.safetensors.seen.json").unlink()
+    assert wcnn.load(tmp_path / "model.safetensors").card.seen is None
 
 
-@pytest.mark.parametrize(
-    ("original", "copy", "words"),
-    [
-        ("train/red", "val/red", "1 validation images are copies of training images"),
-        ("train/red", "test/blue", "1 test images are copies of training images"),
-        ("val/red", "test", "1 test images are copies of validation images"),
-    ],
-)
-def test_files_that_splits_share_are_named(colours, tmp_path, original, copy, words):
+def test_a_near_copy_of_a_training_image_does_not_validate(colours, tmp_path):
     data = shutil.copytree(colours, tmp_path / "data")
-    shutil.copy(data / original / "0.png", data / copy / "other.png")
+    ImageOps.mirror(Image.open(data / "train/red/0.png")).save(data / "val/red/other.png")
     told = trained(data, tmp_path / "run")
-    assert f"{words}, as {data / copy / 'other.png'} is of {data / original / '0.png'}" in told
-    assert told.count("are copies") == 1
+    assert "Left out 1 image of val/ with a near copy" in told
+    assert "9 for validation" in told
 
 
-def test_copies_on_both_sides_of_a_hold_out(tmp_path):
-    data = write_images(tmp_path / "data", [f"{c}/{k}.png" for c in "ab" for k in range(5)])
-    for number in range(1, 5):
-        shutil.copy(data / "a/0.png", data / f"a/{number}.png")
-    told = trained(data, tmp_path / "run", "--test-share", 0.4)
-    assert "1 validation images are copies of training images" in told
-    assert "2 --test-share images are copies of training images" in told
+@pytest.mark.parametrize("name", ["dev", "Validation"])
+def test_other_names_of_the_validation_split(colours, tmp_path, name):
+    data = shutil.copytree(colours, tmp_path / "data")
+    (data / "val").rename(data / name)
+    assert f"9 for validation from {data / name}" in trained(data, tmp_path / "run")
+
+
+def test_the_hold_out_and_the_test_share_take_whole_pieces(tmp_path):
+    data = write_exposures(tmp_path / "data", "ab", pieces=10, each=3)
+    trained(data, tmp_path / "run", "--test-share", 0.2)
+    roles = TrainingFolder(tmp_path / "run").read_last()[1].roles
+    by_piece = np.frombuffer(roles, np.uint8).reshape(20, 3)
+    assert (by_piece == by_piece[:, :1]).all()
+    assert np.bincount(by_piece[:, 0]).tolist() == [0, 14, 2, 4]
+
+
+@pytest.mark.parametrize("changed", ["train/red/0.png", "val/blue/1.png"])
+def test_a_run_does_not_go_on_with_other_pictures_under_the_old_names(colours, tmp_path, changed):
+    data = shutil.copytree(colours, tmp_path / "data")
+    trained(data, tmp_path / "run")
+    ImageOps.invert(Image.open(data / changed)).save(data / changed)
+    flags = ["--data", data, "--out", tmp_path / "run", "--resume"]
+    fails(train, *flags, saying=["1 image changed since the run began", changed])
 
 
 def test_a_large_set_is_sampled(colours, monkeypatch):
@@ -90,14 +90,16 @@ def test_a_large_set_is_sampled(colours, monkeypatch):
 )
 def test_classes_that_look_like_splits(tmp_path, classes, is_suspect):
     data = write_images(tmp_path / "data", [f"{c}/{k}.png" for c in classes for k in range(2)])
-    assert ("look like splits" in trained(data, tmp_path / "run")) == is_suspect
+    if is_suspect:
+        flags = ["--model", "test_resnet", "--data", data, "--out", tmp_path / "run"]
+        fails(train, *flags, saying="look like splits")
+    else:
+        assert f"{len(classes)} classes" in trained(data, tmp_path / "run")
 
 
 def test_training_on_a_split_given_as_a_list(tmp_path):
     data = write_images(tmp_path / "images", [f"{c}/{k}.png" for c in "ab" for k in range(5)])
     names = [f"{c}/{k}" for c in "ab" for k in range(3)]
-    for split in ("train", "test"):
-        (file := tmp_path / f"{split}.txt").write_text("\n".join(names))
-        told = trained(data, tmp_path / split, "--label-file", file)
-        assert ("whose name says it is for evaluation" in told) == (split == "test")
+    (file := tmp_path / "train.txt").write_text("\n".join(names))
+    trained(data, tmp_path / "train", "--label-file", file)
     assert listed(tmp_path / "train") == {file_digest(data / f"{name}.png") for name in names}

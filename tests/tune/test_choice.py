@@ -29,7 +29,7 @@ BASELINE = contender("baseline", 4, 1)
     [
         (
             contender("a", 1, 0.5, ["less accurate"]),
-            "clearly worse than the baseline: less accurate",
+            "not as good as the baseline: less accurate",
         ),
         (contender("a", 1, 1.2), "slower than --max-time 1.1"),
         (contender("a", 1.9, 1), "slower, and not clearly steadier"),

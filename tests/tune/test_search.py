@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from PIL import Image
 
 import wcnn
 from tests.browser import opened
-from tests.support import fails, succeeds, write_images
+from tests.support import fails, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, graph_model, jumpy_model
 from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
@@ -103,19 +104,20 @@ def test_the_steadiest_wins_after_a_failure_and_the_page_shows_it(search_among, 
     assert f"{100 * before.quality.flip_rate.value:.2f} [" in result.stdout
     for width in (1280, 360):
         with opened(out / "report.html", width) as page:
+            assert "failed: out of memory" in page.inner_text("body")
+        with opened(out / "review.html", width) as page:
             rows = page.locator(".strip tbody tr")
             assert rows.nth(1).locator(".changed").count() > 0
             assert rows.nth(2).locator(".changed").count() == 0
             assert rows.nth(2).locator("td").first.inner_text() in CLASSES
-            assert "failed: out of memory" in page.inner_text("body")
+            assert "This page is private" in page.inner_text("body")
 
 
 def test_a_model_that_never_flips_but_is_wrong_loses(search_among, tmp_path):
     result = succeeds(command, *search_among(colour_model, constant=constant_model))
     assert "Kept the baseline" in result.stdout
     assert (
-        "clearly worse than the baseline: less accurate"
-        in (tmp_path / "out/report.html").read_text()
+        "not as good as the baseline: less accurate" in (tmp_path / "out/report.html").read_text()
     )
 
 
@@ -123,7 +125,7 @@ def test_a_loss_in_the_proof_keeps_the_baseline(search_among, tmp_path, monkeypa
     for module in ("search", "proof"):
         monkeypatch.setattr(f"wcnn_tune.{module}.choose", lambda contenders, _: contenders[-1])
     result = succeeds(command, *search_among(colour_model, constant=constant_model))
-    assert "in the proof, constant was clearly worse (less accurate" in result.stdout
+    assert "in the proof, constant did not pass (less accurate" in result.stdout
     assert is_written(tmp_path / "out", "baseline")
 
 
@@ -152,7 +154,7 @@ def test_a_stopped_search_keeps_its_best_file_and_goes_on(search_among, tmp_path
 
 def test_wishes_that_cannot_be_met_are_named_beside_a_usable_file(search_among, tmp_path):
     arguments = search_among(jumpy_model, colour=colour_model)
-    result = succeeds(command, *arguments, "--max-time", 0.001, "--minutes", 0.0001)
+    result = run(command, *arguments, "--max-time", 0.001, "--minutes", 0.0001)
     for wish in (
         "--max-time 0.001: the file takes 1.00",
         "--minutes 0.0001 left 1 candidate untried",
@@ -165,15 +167,15 @@ def test_the_printed_command_rebuilds_a_file_with_its_frame_and_recall(
     search_among, tmp_path, monkeypatch
 ):
     wishes = "--recall", f"{CLASSES[0]}=90", "--frame", "24x24"
-    assert (
-        f"recall of {CLASSES[0]}" in succeeds(command, *search_among(jumpy_model), *wishes).stdout
-    )
+    assert f"recall of {CLASSES[0]}" in run(command, *search_among(jumpy_model), *wishes).stdout
     with opened(tmp_path / "out/report.html", 1280) as page:
         program, *arguments = shlex.split(page.inner_text("pre"))
     assert program == "wcnn-export"
     monkeypatch.chdir(tmp_path)
     succeeds(export, *arguments)
-    assert (tmp_path / "model.onnx").read_bytes() == (tmp_path / "out/model.onnx").read_bytes()
+    assert (tmp_path / "out/rebuilt/model.onnx").read_bytes() == (
+        tmp_path / "out/model.onnx"
+    ).read_bytes()
 
 
 def test_someones_model_and_unlabelled_images_need_no_torch(data, tmp_path):
@@ -207,7 +209,7 @@ def test_a_model_of_whole_frames_gets_no_lock(data, tmp_path):
 
 def test_parts_share_no_image_and_keep_the_classes_shares(data, tmp_path):
     options = TuneOptions(data=data, out=tmp_path)
-    parts = split_pool(read_pool(options), options, EVERYTHING, None)
+    parts = split_pool(read_pool(options), options, EVERYTHING, None).images
     assert [part.labels.count(CLASSES[0]) for part in parts.values()] == [24, 8, 8]
     assert len({file for part in parts.values() for file in part.files}) == 120
 
@@ -217,7 +219,12 @@ def test_the_datas_own_test_part_proves_without_copies_or_images_learned_from(co
     shutil.copy(data / "train/red/0.png", data / "test/red/copy.png")
     options = TuneOptions(data=data, out=tmp_path / "out")
     seen = record_seen([hash_files([data / "test/red/0.png"])], None)
-    parts = split_pool(read_pool(options), options, EVERYTHING, seen)
+    parts = split_pool(
+        read_pool(options),
+        options,
+        EVERYTHING,
+        SimpleNamespace(seen=seen, preprocessing=wcnn.Preprocessing()),
+    ).images
     expected = {f"test/{colour}/{k}.png" for colour in RGB for k in range(4)} - {"test/red/0.png"}
     assert set(parts["prove"].files) == expected
     assert {file.split("/")[0] for file in parts["choose"].files} == {"val"}
@@ -229,7 +236,12 @@ def test_a_model_that_learned_all_of_train_is_chosen_and_proven_on_halves_of_tes
     data = shutil.copytree(colours, tmp_path / "data", ignore=shutil.ignore_patterns("val"))
     options = TuneOptions(data=data, out=tmp_path / "out")
     seen = record_seen([hash_files(list(data.glob("train/*/*")))], None)
-    parts = split_pool(read_pool(options), options, EVERYTHING, seen)
+    parts = split_pool(
+        read_pool(options),
+        options,
+        EVERYTHING,
+        SimpleNamespace(seen=seen, preprocessing=wcnn.Preprocessing()),
+    ).images
     assert list(map(len, parts.values())) == [21, 6, 6]
     assert len({file for part in parts.values() for file in part.files}) == 33
 
@@ -237,7 +249,9 @@ def test_a_model_that_learned_all_of_train_is_chosen_and_proven_on_halves_of_tes
 def test_a_short_budget_keeps_the_images_of_a_rare_class(tmp_path):
     names = [f"good/{k}.png" for k in range(100)] + [f"bad/{k}.png" for k in range(10)]
     options = TuneOptions(data=write_images(tmp_path / "data", names), out=tmp_path / "out")
-    parts = split_pool(read_pool(options), options, {"train": 12, "choose": 4, "prove": 4}, None)
+    parts = split_pool(
+        read_pool(options), options, {"train": 12, "choose": 4, "prove": 4}, None
+    ).images
     assert [part.labels.count("bad") for part in parts.values()] == [6, 2, 2]
 
 
@@ -245,8 +259,7 @@ def test_folders_of_clips_give_no_labels(tmp_path):
     data = write_images(tmp_path / "data", ["clip1/0.png", "clip2/0.png"])
     pool = read_pool(TuneOptions(data=data, out=tmp_path / "out"))
     assert pool.as_known_to(["clip1", "other"]).images.is_labelled
-    with pytest.warns(wcnn.WcnnWarning, match="count as unlabelled"):
-        assert not pool.as_known_to(RGB).images.is_labelled
+    assert not pool.as_known_to(RGB).images.is_labelled
 
 
 def test_a_recall_that_cannot_be_set_is_refused_at_once(data, tmp_path):

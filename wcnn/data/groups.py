@@ -13,6 +13,7 @@ import numpy as np
 
 from wcnn.data.copies.search import MOST_AT_ONCE, find_copies, joined
 from wcnn.data.datasets import LabelledImages
+from wcnn.data.folders import split_of
 from wcnn.data.seen import file_digest
 from wcnn.progress import log
 from wcnn.types import Indices
@@ -69,9 +70,9 @@ def _subfolders(images: LabelledImages) -> Indices:
     """
     parents = [file.rpartition("/")[0] for file in images.files]
     outer = {"", *(above.as_posix() for name in set(parents) for above in Path(name).parents)}
-    sizes: dict[str, Counter[str]] = defaultdict(Counter)
+    sizes: dict[object, Counter[str]] = defaultdict(Counter)
     for label, parent in zip(images.labels, parents, strict=True):
-        sizes[label][parent] += 1
+        sizes[split_of(parent.partition("/")[0]), label][parent] += 1
     are_groups = set(parents) - outer
     for counts in sizes.values():
         is_few = len(counts) < _LEAST_SUBFOLDERS
