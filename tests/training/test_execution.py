@@ -75,7 +75,7 @@ def test_a_twin_compiles_into_one_graph_and_saves_as_usual(colours, tmp_path, mo
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
     flags = ["--model", "resnet18-cwcnn", "--data", colours, "--epochs", 1, "--lr", 0.001]
-    succeeds(train, *flags, "--device", "cpu", "--compile", "--out", tmp_path)
+    succeeds(train, *flags, "--batch-size", 32, "--device", "cpu", "--compile", "--out", tmp_path)
     assert len(graphs) == 1
     assert wcnn.load(tmp_path / "model.safetensors").card.training.epoch == 1
 

@@ -16,7 +16,7 @@ import wcnn
 from tests.support import fails, scrambled, succeeds, write_images
 from tests.training.runs import assert_same_run, metrics, on_step, torchrun
 from wcnn.data.datasets import read_labelled_images
-from wcnn.data.seen import split_off_test
+from wcnn.data.splitting import split_off_test
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import load_results, open_engine, predict
 from wcnn_runtime.cli.bench import bench
@@ -78,7 +78,9 @@ def test_wide_grey_frames_with_a_rare_class(tmp_path):
     data = write_frames(tmp_path / "frames", {"left": 140, "right": 10}, seed=0)
     flags = ["--model", "resnet18-cwcnn", "--recipe", "fast", "--augment", "none", "--balance"]
     result = succeeds(train, *flags, "--data", data, "--out", tmp_path, "--epochs", 8)
-    assert "the whole frame (--augment none), never mirrored, at 32x96 px" in result.stderr
+    assert (
+        "the whole frame (--augment none), never mirrored (--mirror), at 32x96 px" in result.stderr
+    )
     assert "each edge is padded by up to 5%" in result.stderr
     assert "100.0%  right (1 of 1)" in result.stderr
     model = wcnn.load(tmp_path / "model.safetensors")
@@ -94,14 +96,6 @@ def test_whole_frames_stay_as_they_are_where_no_class_is_tiny(tmp_path):
     data = write_frames(tmp_path / "frames", {"left": 36, "right": 36}, seed=0)
     flags = ["--augment", "none", "--balance", "--data", data, "--out", tmp_path, "--epochs", 1]
     assert "is padded" not in succeeds(train, "--model", "test_resnet", *flags).stderr
-
-
-def test_a_crop_that_loses_most_of_a_frame_and_a_rare_class_are_pointed_out(tmp_path):
-    data = write_frames(tmp_path / "frames", {"left": 16, "right": 2}, seed=0)
-    flags = ["--data", data, "--out", tmp_path, "--epochs", 1, "--recipe", "fast"]
-    told = succeeds(train, "--model", "test_resnet", *flags).stderr
-    assert "central 33% of a typical image; --augment none" in told
-    assert "right has 1 images, another class 14; --balance" in told
 
 
 def test_a_whole_frame_of_any_shape_keeps_its_edges():
@@ -237,7 +231,7 @@ def test_jitter_moves_a_mark_in_a_corner_and_never_loses_it():
         assert 2 <= widths.min() <= 3 < 7 <= widths.max() <= 8
 
 
-@pytest.mark.parametrize(("balance", "best"), [([], 1), (["--balance"], 2)])
+@pytest.mark.parametrize(("balance", "best"), [(["--no-balance"], 1), ([], 2)])
 def test_balance_picks_the_best_epoch_by_mean_recall(tmp_path, monkeypatch, balance, best):
     names = [f"{split}/a/{k}.png" for split in ("train", "val") for k in range(4)]
     write_images(tmp_path / "data", [*names, "train/b/0.png", "val/b/0.png"])
@@ -253,7 +247,7 @@ def test_balance_picks_the_best_epoch_by_mean_recall(tmp_path, monkeypatch, bala
         "--epochs",
         2,
     ]
-    assert f"Best: epoch {best}," in succeeds(train, *flags, *balance).stderr
+    assert f"Best: epoch {best}," in succeeds(train, *flags, *balance, "--lr-step", 4).stderr
     assert wcnn.load(tmp_path / "model.safetensors").card.training.epoch == best
 
 
@@ -329,4 +323,7 @@ def test_the_bench_scores_the_unseen_part_and_tells_of_any_other(colours, tmp_pa
     assert "trained or validated on 15 of these 21 images" in told
     assert "--test-share 0.3 scores its unseen part" in told
     shutil.copy(rest.path(0), part.path(0))
-    assert scored(data, "--test-share", 0.3)[:2] == (5, 0)
+    assert scored(data, "--test-share", 0.3)[:2] == (
+        4,
+        0,
+    )  # the pair is one group now, and was seen

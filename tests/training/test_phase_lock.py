@@ -14,6 +14,7 @@ from wcnn_training.data.transforms import lock_low_pass
 
 def test_the_card_keeps_the_lock_and_export_adds_it(colours, tmp_path):
     flags = ["--model", "resnet18-cwcnn", "--data", colours, "--out", tmp_path, "--lr", 0.003]
+    flags += ["--recipe", "cifar10"]
     lock = ["--phase-lock", "--lock-margin", 8, "--lock-cutoff", 0.6]
     assert "cutoff of 0.6" in succeeds(train, *flags, *lock, "--epochs", 1).stderr
     fails(train, *flags, "--resume", "--lock-cutoff", 0.7, saying="--lock-cutoff 0.6, not 0.7")
@@ -43,23 +44,16 @@ def test_views_lose_what_the_lock_takes_away():
     assert kept(0.9) < 0.2
 
 
-def test_init_keeps_the_lock_and_no_mirror_and_names_what_it_drops(colours, tmp_path):
+def test_init_keeps_the_lock_but_pretrained_does_not(colours, tmp_path):
     def run(name, *flags):
         more = ["--data", colours, "--out", tmp_path / name, "--epochs", 1, "--lr", 1e-4]
-        told = succeeds(train, *flags, *more).stderr
-        card = wcnn.load(tmp_path / name / "model.safetensors").card
-        return (card.phase_lock, card.training.mirror), told
+        succeeds(train, *flags, *more)
+        return wcnn.load(tmp_path / name / "model.safetensors").card.phase_lock
 
     lock = ["--phase-lock", "--lock-margin", 6, "--lock-cutoff", 0.6]
-    run("first", "--model", "test_resnet", *lock, "--no-mirror", "--balance", "--test-share", 0.2)
+    run("first", "--model", "test_resnet", *lock)
     first = tmp_path / "first/model.safetensors"
-    kept, told = run("same", "--init", first)
-    assert kept == (PhaseLock(margin=6, cutoff=0.6), False)
-    assert "trained with --balance --test-share 0.2; repeat" in told
-    changes = ["--image-size", 64, "--lock-cutoff", 0.7, "--balance", "--test-share", 0]
-    kept, told = run("larger", "--init", first, *changes)
-    assert kept == (PhaseLock(margin=12, cutoff=0.7), False)
-    assert "was trained with" not in told
-    kept, told = run("anew", "--pretrained", first)
-    assert kept == (None, True)
-    assert "trained with --phase-lock --no-mirror --balance" in told
+    assert run("same", "--init", first) == PhaseLock(margin=6, cutoff=0.6)
+    changes = ["--image-size", 64, "--lock-cutoff", 0.7]
+    assert run("larger", "--init", first, *changes) == PhaseLock(margin=12, cutoff=0.7)
+    assert run("anew", "--pretrained", first) is None

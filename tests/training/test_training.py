@@ -165,7 +165,7 @@ def test_another_run_is_neither_overwritten_nor_resumed(colours, finished, tmp_p
     ("more", "words"),
     [
         (["--model", "resnet18-cwcn"], "Did you mean resnet18-cwcnn"),
-        (["--model", "alexnet"], "at least 63 pixels"),
+        (["--model", "alexnet", "--image-size", 32], "at least 63 pixels"),
         (["--data", "nowhere"], "nowhere: no such folder"),
         (["--resume"], "nothing to resume"),
         (["--image-size", 100_000], "out of range"),
@@ -193,7 +193,8 @@ def test_damaged_images_and_the_held_out_part(colours, tmp_path, cache_mib):
     arguments = flags(data, tmp_path / "run", "--epochs", 1, "--recipe", "cifar10", "--workers", 1)
     arguments += ["--cache-mib", cache_mib]
     fails(train, *arguments, saying=["3.png", "--skip-bad"])
-    result = succeeds(train, *arguments, "--skip-bad", "--resume")
+    assert not (tmp_path / "run").exists()
+    result = succeeds(train, *arguments, "--skip-bad")
     assert "held out" in result.stderr
     (row,) = metrics(tmp_path / "run")
     assert (row["val_images"], row["skipped_images"]) == ("3", "1")
