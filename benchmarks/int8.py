@@ -22,7 +22,7 @@ from wcnn.data.datasets import link_images, read_labelled_images
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.graph import FP32_PREFIX, card_of
-from wcnn_export.passes.calibration import Calibration
+from wcnn_export.passes.calibration import SAMPLE_IMAGES, Calibration, batches, crops_of
 from wcnn_runtime import BenchOptions, open_engine, predict
 from wcnn_runtime.bench.quick import CAUSES
 from wcnn_runtime.bench.speed import time_interleaved
@@ -132,9 +132,12 @@ def _quantise_with_onnxruntime(exact: Path, calibration: Path) -> Path:
     if out.exists():
         return out
     proto = onnx.load(exact)
-    feeds = (
-        {"images": x} for x in Calibration(calibration, card_of(proto).preprocessing).batches()
+    card = card_of(proto)
+    sample = Calibration(ExportOptions(calibration=calibration), card).sample(
+        proto, SAMPLE_IMAGES, 0
     )
+    crops = crops_of(sample.files, card.preprocessing)
+    feeds = ({"images": batch} for batch in batches(crops, card.preprocessing))
     quantize_static(
         exact,
         out,

@@ -18,8 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wcnn.card import PhaseLock, Preprocessing
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError
 from wcnn.options import Options, option
+from wcnn.progress import log
 from wcnn.types import Doubles, Floats, Size
 
 ROUNDS = 2
@@ -66,8 +67,8 @@ def make_lock(size: Size, margin: int | None, cutoff: float) -> PhaseLock:
             f"--lock-margin {margin}: at {named} it must be even, from 4 to {side // 2}"
         )
     if side < _USEFUL_SIDE:
-        warn(
-            f"Warning: at {named} the phase lock gains little: a shift of {margin // 2} pixels "
+        log.info(
+            f"At {named} the phase lock gains little: a shift of {margin // 2} pixels "
             f"often moves it to another crest. It suits {_USEFUL_SIDE} pixels and more."
         )
     return PhaseLock(margin=margin, cutoff=cutoff)

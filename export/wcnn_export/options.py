@@ -40,7 +40,9 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     calibration: StrPath | None = option(
         None, "Typical images: for int8, thresholds, and a check of the lock.", "DIR"
     )
-    int8_for: Int8Layout = option("gpu", "Lay out int8 for TensorRT, or for ONNX Runtime on a CPU.")
+    int8_for: Int8Layout | None = option(
+        None, "Lay out int8 for TensorRT or for a CPU. Default: for the device that verifies it."
+    )
     input: InputType | None = option(
         None,
         "uint8 takes N×H×W×3 bytes, and normalises them itself. Default: a file's own, or float32.",
@@ -105,14 +107,18 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
                     f"{flag_name(name)} needs --calibration DIR, with images that the model has "
                     "not learned from"
                 )
-        if (self.label_file or self.label_column) and self.recall is None:
-            raise WcnnError("--label-file and --label-column are for --recall")
+        takes_labels = self.recall is not None or self.precision == "int8" or self.phase_lock
+        if (self.label_file or self.label_column) and not (takes_labels and self.calibration):
+            raise WcnnError(
+                "--label-file and --label-column are for --recall, --precision int8 or "
+                "--phase-lock, with --calibration"
+            )
 
     def _check_int8(self) -> None:
         is_int8 = self.precision == "int8"
         if is_int8 and self.calibration is None:
             raise WcnnError("--precision int8 needs --calibration DIR, a folder of typical images")
-        if not is_int8 and self.int8_for != "gpu":
+        if not is_int8 and self.int8_for:
             raise WcnnError("--int8-for is for --precision int8")
         if self.int8_for == "cpu" and (self.engine != "onnx" or self.device == "cuda"):
             raise WcnnError(

@@ -16,7 +16,7 @@ from wcnn_export.options import ExportOptions
 from wcnn_export.passes.byte_input import ByteInput
 from wcnn_export.passes.fp16 import Fp16
 from wcnn_export.passes.frame_input import FrameInput
-from wcnn_export.passes.int8.layouts import Int8ForCpu, Int8ForGpu
+from wcnn_export.passes.int8.quantise import Int8
 from wcnn_export.passes.phase_lock import AddPhaseLock
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.passes.small_maps import SmallMaps
@@ -36,8 +36,7 @@ PASSES: tuple[type[Pass], ...] = (
     SmallMaps,
     Fp16,
     AddPhaseLock,
-    Int8ForGpu,
-    Int8ForCpu,
+    Int8,
     SetOperatingPoint,
     SetUnsure,
     ByteInput,

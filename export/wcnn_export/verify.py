@@ -9,7 +9,7 @@ from PIL import Image
 
 from wcnn.card import ModelCard, Precision, Preprocessing
 from wcnn.data.transforms import normalise
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, some, warn
 from wcnn.progress import log
 from wcnn.types import Floats
 from wcnn_export.graph import with_export_info
@@ -35,6 +35,8 @@ class Reference:
     """Gives real images, for a graph that only holds for those. Else they are synthetic."""
     is_8_bit: bool = False
     """Whether the synthetic images must be ones that bytes can hold."""
+    rounding_error: float = 0
+    """That of INT8, which its search has judged, and which ``logits`` holds already."""
 
     def probe_images(self, preprocessing: Preprocessing) -> Floats:
         if self.photos:
@@ -51,6 +53,7 @@ class Verifier:
 
     def __init__(self, reference: Reference, preprocessing: Preprocessing) -> None:
         self._origin = reference.origin
+        self._rounding_error = reference.rounding_error
         images = reference.probe_images(preprocessing)
         # Each on its own, since someone's model may answer otherwise in a batch.
         self._batches = images, images[:1]
@@ -67,7 +70,15 @@ class Verifier:
         precision = "fp16" if card.export.tf32 else card.export.precision  # both keep 10 bits
         provider = engine.info.provider
         require_close(error, precision, f"the logits from {provider}", self._origin)
-        log.info(f"Verified on {provider}: logits differ by at most {error:.1e} of the largest.")
+        error = max(error, self._rounding_error)
+        found = f"on {provider}: logits differ by at most {error:.1e} of the largest"
+        if untested := card.export.untested_classes:
+            warn(
+                f"Checked only in part, {found}. INT8 is untested for {some(untested)}, which the "
+                "model finds in no calibration image."
+            )
+        else:
+            log.info(f"Verified {found}.")
         return with_export_info(card, logit_error=error)
 
 

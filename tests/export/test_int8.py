@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import re
 from collections import Counter
 
@@ -10,21 +11,22 @@ import timm
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 
 import wcnn
-from tests.support import apply_pass, fails, relative_error, scrambled, succeeds, write_images
-from wcnn.data.seen import hash_files, record_seen
+from tests.support import fails, relative_error, scrambled, succeeds, write_images
+from tests.toy_models import RGB, graph_model
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.graph import card_of, with_card
-from wcnn_export.passes.calibration import Calibration
+from wcnn_export.passes.calibration import batches, crops_of
 from wcnn_export.passes.fp16 import convert_to_fp16
-from wcnn_export.passes.int8.layouts import Int8ForCpu, Int8ForGpu
+from wcnn_export.passes.int8.judge import QuantisationError
+from wcnn_export.passes.int8.layouts import CONFIGS
+from wcnn_export.passes.int8.quantise import Int8
 from wcnn_export.passes.int8.quantiser import Quantiser, round_kernels
-from wcnn_export.passes.int8.search import QuantisationError
 from wcnn_runtime import open_engine
-from wcnn_runtime.engines.cuda import find_gpu
 from wcnn_runtime.engines.graph import stem_nodes
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
 
@@ -34,7 +36,20 @@ FOR_CPU = ["--precision", "int8", "--int8-for", "cpu", "--calibration"]
 @pytest.fixture
 def _every_layer(monkeypatch):
     """Quantise them all, though random weights leave no clear answers."""
-    monkeypatch.setattr(QuantisationError, "is_small", lambda *_: True)
+    monkeypatch.setattr(QuantisationError, "fault", lambda *_: None)
+    monkeypatch.setattr("wcnn_export.passes.int8.quantise.with_headroom", lambda choice, *_: choice)
+
+
+def in_int8(proto, folder, layout):
+    options = ExportOptions(precision="int8", calibration=folder, int8_for=layout)
+    return Int8.from_options(options, card_of(proto)).fitted(proto).apply(proto)
+
+
+def calibrated(proto, colours, config):
+    """A quantiser, and a batch of the images that it was calibrated on."""
+    inputs = card_of(proto).preprocessing
+    crops = list(crops_of(sorted(colours.glob("train/*/*")), inputs))
+    return Quantiser(proto, config, crops, np.zeros(len(crops), int)), next(batches(crops, inputs))
 
 
 @pytest.mark.usefixtures("_every_layer")
@@ -44,6 +59,8 @@ def test_int8_is_symmetric_and_spares_the_stem(twin_checkpoint, colours, tmp_pat
         twin_checkpoint,
         "--precision",
         "int8",
+        "--int8-for",
+        "gpu",
         "--calibration",
         colours,
         "--form",
@@ -51,8 +68,7 @@ def test_int8_is_symmetric_and_spares_the_stem(twin_checkpoint, colours, tmp_pat
         "--out",
         tmp_path / "m.onnx",
     )
-    assert f"11 images from {colours / 'train'}" in result.stderr
-    assert find_gpu() or "add --int8-for cpu" in result.stderr
+    assert f"12 images from {colours / 'train'}" in result.stderr
     graph = onnx.load(tmp_path / "m.onnx").graph
     constants = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
     producers = {node.output[0]: node for node in graph.node}
@@ -84,16 +100,10 @@ def test_int8_spares_a_stem_filter_that_the_trunk_shares(colours):
         classes=list("abc"),
         preprocessing=wcnn.Preprocessing(size=8),
     )
-    quantised = apply_pass(
-        Int8ForGpu, with_card(proto, card), precision="int8", calibration=colours
-    )
+    quantised = in_int8(with_card(proto, card), colours, "gpu")
     onnx.checker.check_model(quantised, full_check=True)
     assert [node.op_type for node in stem_nodes(quantised.graph)] == ["Conv"]
     assert sum(node.op_type == "DequantizeLinear" for node in quantised.graph.node) == 2
-
-    proto.graph.node[0].output[0] = proto.graph.node[1].input[0] = "unnamed"
-    with pytest.raises(wcnn.WcnnError, match="does not name its stem"):
-        apply_pass(Int8ForGpu, proto, precision="int8", calibration=colours)
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +117,7 @@ def roomy(tmp_path_factory):
 
 @pytest.mark.usefixtures("_every_layer")
 def test_every_residual_sum_has_one_rounded_input(roomy, colours):
-    graph = apply_pass(Int8ForGpu, onnx.load(roomy), precision="int8", calibration=colours).graph
+    graph = in_int8(onnx.load(roomy), colours, "gpu").graph
     producers, stem = {node.output[0]: node for node in graph.node}, stem_nodes(graph)
     sums = [node for node in graph.node if node.op_type == "Add" and node not in stem]
     kinds = [sorted(producers[name].op_type for name in node.input) for node in sums]
@@ -122,7 +132,8 @@ def test_every_residual_sum_has_one_rounded_input(roomy, colours):
 
 @pytest.mark.usefixtures("_every_layer")
 def test_the_cpu_layout_runs_in_integers_and_cannot_saturate(roomy, colours, tmp_path):
-    told = succeeds(export, roomy, *FOR_CPU, colours, "--out", tmp_path / "m.onnx").stderr
+    flags = ["--precision", "int8", "--device", "cpu", "--calibration", colours]
+    told = succeeds(export, roomy, *flags, "--out", tmp_path / "m.onnx").stderr
     assert "Calibrating on 11 images" in told
     assert re.search(
         r"0 of the other 20 layers .* 10 held-out images .* its answer .*\n.* the time of fp32",
@@ -142,7 +153,8 @@ def test_the_cpu_layout_runs_in_integers_and_cannot_saturate(roomy, colours, tmp
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx", options)
     run = Counter(node.op_type for node in onnx.load(tmp_path / "optimised.onnx").graph.node)
     assert (run["QLinearConv"], run["QGemm"], run["QLinearAdd"]) == (19, 1, 7)
-    images = next(Calibration(colours, wcnn.Preprocessing(size=72)).batches())
+    inputs = wcnn.Preprocessing(size=72)
+    images = next(batches(crops_of(sorted(colours.glob("train/*/*")), inputs), inputs))
     with open_engine(roomy, device="cpu") as exact:
         assert relative_error(session.run(None, {"images": images})[0], exact(images)) < 0.1
     flags = ["--engine", "trt-rtx", "--out", tmp_path / "m.engine"]
@@ -176,7 +188,7 @@ def test_a_layer_that_rounding_ruins_is_left_in_float(colours, caplog):
     # The answer is in the small difference between two loud channels of the third layer's output.
     loud = np.r_[np.eye(3) + 300, np.full((1, 3), 300)]
     proto = chain(np.eye(3), np.eye(3), loud, np.c_[np.eye(3), -np.ones(3)], *[np.eye(3)] * 4)
-    result = apply_pass(Int8ForCpu, proto, precision="int8", calibration=colours, int8_for="cpu")
+    result = in_int8(proto, colours, "cpu")
     constants = {tensor.name for tensor in result.graph.initializer}
     convs = [node for node in result.graph.node if node.op_type == "Conv"]
     assert {n.name for n in convs if n.input[1] in constants} - {"conv4"} == {"conv0", "conv3"}
@@ -191,11 +203,9 @@ def logits_of(proto, images):
 
 def test_equalisation_saves_a_quiet_channel(colours, monkeypatch):
     proto = chain(np.diag([30, 1, 1]), np.diag([1 / 30, 1, 1]))
-    images = Calibration(colours, wcnn.Preprocessing(size=8))
-    batch = next(images.batches())
 
     def error():
-        quantiser = Quantiser(proto, Int8ForCpu.config, images)
+        quantiser, batch = calibrated(proto, colours, CONFIGS["cpu"])
         return relative_error(
             *(logits_of(p, batch) for p in (quantiser.quantise(quantiser.layers, 1), proto))
         )
@@ -224,11 +234,9 @@ def small_network(request, tmp_path_factory):
     return onnx.load(path.with_stem("floats"))
 
 
-@pytest.mark.parametrize("layout", [Int8ForCpu, Int8ForGpu])
+@pytest.mark.parametrize("layout", CONFIGS)
 def test_any_choice_of_layers_keeps_the_function(small_network, colours, layout):
-    images = Calibration(colours, card_of(small_network).preprocessing)
-    batch = next(images.batches())
-    quantiser = Quantiser(small_network, layout.config, images)
+    quantiser, batch = calibrated(small_network, colours, CONFIGS[layout])
     layers = list(quantiser.layers)
     exact = logits_of(small_network, batch)
     for chosen in (layers, layers[::2], layers[1::3], layers[-1:]):
@@ -242,7 +250,7 @@ def test_a_stems_max_pool_runs_in_float(colours, tmp_path):
     proto.graph.node[0].output[0] = "fine"
     pool = onnx.helper.make_node("MaxPool", ["fine"], ["stem"], "max", kernel_shape=[2, 2])
     proto.graph.node.insert(1, pool)
-    result = apply_pass(Int8ForCpu, proto, precision="int8", calibration=colours, int8_for="cpu")
+    result = in_int8(proto, colours, "cpu")
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
     options.optimized_model_filepath = str(tmp_path / "optimised.onnx")
@@ -251,33 +259,54 @@ def test_a_stems_max_pool_runs_in_float(colours, tmp_path):
     assert run.index("MaxPool") < run.index("QuantizeLinear") < run.index("QLinearConv")
 
 
-def test_held_out_images_do_not_set_the_ranges(colours, twin_onnx, tmp_path):
-    images = Calibration(colours, wcnn.Preprocessing())
-    images.hold_out(None, is_required=True)
-    assert len({*images.files, *images.held_out}) == len(images.files) + len(images.held_out) == 21
+def test_a_handful_of_images_is_refused(twin_onnx, tmp_path):
     few = write_images(tmp_path / "few", ["a.png", "b.png"])
-    fails(export, twin_onnx, *FOR_CPU, few, "--out", tmp_path / "m.onnx", saying="at least 8")
-
-
-def test_int8_is_judged_on_images_that_the_model_has_not_seen(colours):
-    images = Calibration(colours, wcnn.Preprocessing())
-    learned = sorted(images.files)[:12]
-    images.hold_out(record_seen([hash_files(learned)], None), is_required=True)
-    assert (len(images.held_out), sorted(images.files)) == (9, learned)
-    with pytest.warns(wcnn.WcnnWarning, match="cannot show what INT8 costs"):
-        images.hold_out(record_seen([hash_files(list(colours.glob("train/*/*")))], None), True)
+    for layout in CONFIGS:
+        flags = ["--precision", "int8", "--int8-for", layout, "--calibration", few]
+        fails(export, twin_onnx, *flags, "--out", tmp_path / "m.onnx", saying="at least 8")
 
 
 def test_int8_is_judged_with_the_lock(twin_onnx, colours, tmp_path, monkeypatch):
-    judged = []
+    def note(proto, *_):
+        raise wcnn.WcnnError(f"a margin of {card_of(proto).phase_lock.margin}")
 
-    def note(proto, quantiser, images):
-        judged.append(card_of(proto).phase_lock)
-        return quantiser.quantise(quantiser.layers, 1)
+    monkeypatch.setattr("wcnn_export.passes.int8.quantise.Judge", note)
+    flags = ["--phase-lock", *FOR_CPU, colours, "--out", tmp_path / "m"]
+    fails(export, twin_onnx, *flags, saying="a margin of 8")
 
-    monkeypatch.setattr("wcnn_export.passes.int8.layouts.steadiest_quantisation", note)
-    succeeds(export, twin_onnx, "--phase-lock", *FOR_CPU, colours, "--out", tmp_path / "m")
-    assert judged[0].margin == 8
+
+@pytest.mark.parametrize(
+    ("options", "provider", "layout"),
+    [
+        ({}, "CPUExecutionProvider", "cpu"),
+        ({"triton": "models"}, "CPUExecutionProvider", "cpu"),
+        ({"int8_for": "gpu"}, "CPUExecutionProvider", "gpu"),
+        ({"engine": "trt-rtx", "device": "cpu"}, "CPUExecutionProvider", "gpu"),
+        ({}, "CUDAExecutionProvider", "gpu"),
+    ],
+)
+def test_the_layout_follows_the_device(colours, monkeypatch, options, provider, layout):
+    monkeypatch.setattr("wcnn_export.passes.int8.quantise.choose_provider", lambda _: provider)
+    options = ExportOptions(precision="int8", calibration=colours, **options)
+    assert Int8.from_options(options, card_of(chain())).layout == layout
+
+
+@pytest.mark.parametrize("flags", ["--int8-for cpu", "--int8-for gpu", "--engine trt-rtx"])
+def test_a_graph_without_a_convolution(colours, tmp_path, request, flags):
+    if "rtx" in flags:
+        request.getfixturevalue("rtx")
+    nodes = [
+        ("Flatten", "x", "a", {}),
+        ("MatMul", "a u", "b", {}),
+        ("Relu", "b", "c", {}),
+        ("MatMul", "c v", "y", {}),
+    ]
+    weights = {"u": np.eye(3, dtype="f").repeat(1024, axis=0) / 1024, "v": np.eye(3, dtype="f")}
+    source = graph_model(tmp_path / "a.onnx", nodes, weights, names=json.dumps(RGB))
+    flags = [*flags.split(), "--mean", 0.5, "--std", 0.25, "--device", "cpu", "--precision", "int8"]
+    told = succeeds(export, source, *flags, "--calibration", colours, "--out", tmp_path / "m")
+    assert "0 of the other 2 layers" in told.stderr
+    assert "Verified" in told.stderr
 
 
 @given(st.integers(0, 999), st.sampled_from([(3, 4, 3, 3), (2, 1, 1, 7), (5, 6)]))
@@ -294,10 +323,11 @@ def test_a_kernels_errors_cancel(seed, shape):
 
 def test_the_bias_takes_back_the_shift_of_the_mean(colours):
     proto = chain(np.random.default_rng(0).normal(size=(3, 3)))
-    images = Calibration(colours, wcnn.Preprocessing(size=8, mean=0))
-    batch = next(images.batches())
-    coarse = dataclasses.replace(Int8ForGpu.config, weight_levels=2)
-    quantised = Quantiser(proto, coarse, images).quantise(["map0"], 1)
+    inputs = wcnn.Preprocessing(size=8, mean=0)
+    with_card(proto, structs.replace(card_of(proto), preprocessing=inputs))
+    coarse = dataclasses.replace(CONFIGS["gpu"], weight_levels=2)
+    quantiser, batch = calibrated(proto, colours, coarse)
+    quantised = quantiser.quantise(["map0"], 1)
     errors = logits_of(quantised, batch) - logits_of(proto, batch)
     assert np.abs(errors.mean(axis=0)).max() < 0.01 < 0.1 < np.abs(errors).max()
 

@@ -1,79 +1,145 @@
-"""The images of ``--calibration``, and a graph's answers on them."""
+"""The images of ``--calibration``: a sample in which every class shows, and answers on it."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from onnx import ModelProto
 
-from wcnn.card import Preprocessing, SeenImages
+from wcnn.card import ModelCard, Preprocessing
+from wcnn.data.datasets import LabelledImages
 from wcnn.data.roots import DataRoot
 from wcnn.data.seen import digests_of, file_digest
 from wcnn.data.transforms import normalise_batch, read_centre_crop
-from wcnn.errors import WcnnError, counted, warn
+from wcnn.errors import WcnnError
 from wcnn.progress import log, progress
-from wcnn.types import Doubles, Floats, StrPath
-from wcnn_export.graph import card_of
+from wcnn.types import Doubles, Floats, Indices, Pixels
+from wcnn_export.options import ExportOptions
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
 from wcnn_runtime.inference.classifier import CardOptions, Classifier, make_classifier
-from wcnn_runtime.metrics.intervals import format_interval, proportion
+from wcnn_runtime.metrics.rare_classes import least_to_judge, untested
 
-_CALIBRATION_IMAGES = 512
+SAMPLE_IMAGES = 512
+_IMAGES_OF_A_CLASS = 32
 _BATCH_PIXELS = 2**19
-# Each is run for every candidate: 256 images at 224 px.
-_HELD_OUT_PIXELS = 256 * 224**2
-_LEAST_HELD_OUT = 8
-_MOST_HELD_OUT = 1000
-_NOTICEABLE = 0.05  # of the answers
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Random images, and after them more of each class that those show too seldom."""
+
+    files: list[Path]
+    truth: Indices
+    """Each image's label, or else the source's answer."""
+    answers: Indices
+    """The source's."""
+    groups: Indices
+    is_seen: NDArray[np.bool_]
+    classes: tuple[str, ...]
+
+    @property
+    def strata(self) -> Indices:
+        """``truth``, with -1 for all classes that have too few images to stand alone."""
+        counts = np.bincount(self.truth)
+        return np.where(counts[self.truth] >= least_to_judge(len(self.classes)), self.truth, -1)
+
+    @property
+    def untested(self) -> tuple[str, ...]:
+        """The classes that the source finds in no image, so that no loss of them can show."""
+        found = self.truth[self.answers == self.truth]
+        return tuple(self.names(untested(found, len(self.classes))))
+
+    def names(self, classes: Iterable[int]) -> list[str]:
+        return [self.classes[k] for k in classes]
+
+    def in_turns(self) -> Indices:
+        """Return the positions of a few images of each stratum, dealt one from each in turn."""
+        strata = self.strata
+        turns = np.zeros_like(strata)
+        for stratum in np.unique(strata):
+            turns[strata == stratum] = np.arange(np.sum(strata == stratum))
+        order = np.argsort(turns, kind="stable")
+        return order[turns[order] < _IMAGES_OF_A_CLASS]
 
 
 class Calibration:
-    """A seeded sample of a folder's images. Of a data set's root, only ``train/`` is read."""
+    """The images of a folder or a stored selection. Of a data set's root, only ``train/``."""
 
-    def __init__(self, folder: StrPath, preprocessing: Preprocessing) -> None:
-        images = DataRoot(folder).to_learn_from(labelled=False)
-        self.folder = images.folder
-        self.preprocessing = preprocessing
-        self._shuffled = list(map(images.path, np.random.default_rng(0).permutation(len(images))))
-        self.files = self._shuffled[:_CALIBRATION_IMAGES]
-        self.held_out: list[Path] = []
+    def __init__(self, options: ExportOptions, card: ModelCard) -> None:
+        root = DataRoot(options.calibration or "", options.label_file, options.label_column)
+        self.images, self.labels = _with_labels(root, card.classes, bool(options.label_file))
+        self._classes = card.classes
+        self._seen = digests_of(card.seen)
 
-    def hold_out(self, seen: SeenImages | None, is_required: bool) -> None:
-        """Set up to half of the images aside, of those that the model has not learned from."""
-        files = self._shuffled
-        if len(files) < _LEAST_HELD_OUT:
-            if is_required:
-                raise WcnnError(
-                    f"{self.folder}: has {len(files)} images, and --int8-for cpu needs at least "
-                    f"{_LEAST_HELD_OUT}; add more, several hundred if you can"
-                )
+    def sample(self, source: ModelProto, size: int, unseen: int) -> Sample:
+        """Draw ``size`` images, ``unseen`` of them new to the model if so many are.
+
+        Then go on through the folder for as long as some class has too few.
+        """
+        shuffled = np.random.default_rng(0).permutation(len(self.images)).tolist()
+        first = islice((k for k in shuffled if not self._is_seen(k)), unseen)
+        order = list(dict.fromkeys([*first, *shuffled]))
+        files = [self.images.path(k) for k in order]
+        classes = answers_of(source, files) if self.labels is None else self.labels[order].tolist()
+        truth_at = dict(_with_every_class(classes, len(self._classes), size))
+        chosen = [order[place] for place in truth_at]
+        files = [files[place] for place in truth_at]
+        truth = np.array([*truth_at.values()])
+        return Sample(
+            files=files,
+            truth=truth,
+            answers=truth if self.labels is None else np.array([*answers_of(source, files)]),
+            groups=self.images.group_ids()[chosen],
+            is_seen=np.array([self._is_seen(k) for k in chosen]),
+            classes=self._classes,
+        )
+
+    def _is_seen(self, index: int) -> bool:
+        return bool(self._seen) and file_digest(self.images.path(index)) in self._seen
+
+
+def _with_labels(
+    root: DataRoot, classes: Sequence[str], needs_labels: bool
+) -> tuple[LabelledImages, Indices | None]:
+    """List the images, with their positions in ``classes`` if all are labelled as one of those."""
+    try:
+        images = root.to_learn_from(labelled=True)
+        return images, images.targets(classes, "the model")
+    except WcnnError:  # a flat folder, or folders of clips or of another task's classes
+        if needs_labels:
+            raise
+    images = root.to_learn_from(labelled=False)
+    log.info(f"{images.folder}: is not sorted into the model's classes, so its answers stand in.")
+    return images, None
+
+
+def _with_every_class(truth: Iterable[int], classes: int, size: int) -> Iterator[tuple[int, int]]:
+    """Yield the place and class of the first ``size`` images, and of later ones of rare classes."""
+    enough = min(_IMAGES_OF_A_CLASS, SAMPLE_IMAGES // classes)
+    counts = np.zeros(classes)
+    for place, k in enumerate(truth):
+        if place < size or counts[k] < enough:
+            counts[k] += 1
+            yield place, k
+        elif counts.min() >= enough:
             return
-        affordable = _HELD_OUT_PIXELS // math.prod(self.preprocessing.size)
-        count = min(max(affordable, _LEAST_HELD_OUT), _MOST_HELD_OUT, len(files) // 2)
-        known = digests_of(seen)
-        self.held_out = list(islice((f for f in files if file_digest(f) not in known), count))
-        if len(self.held_out) < min(count, _LEAST_HELD_OUT):
-            warn(
-                f"Warning: the model has learned from the images in {self.folder}. They hardly "
-                "ever flip, so they cannot show what INT8 costs; name others in --calibration."
-            )
-            self.held_out = files[:count]
-        aside = set(self.held_out)
-        self.files = [file for file in files if file not in aside][:_CALIBRATION_IMAGES]
 
-    def batches(
-        self, fixed: int = 0, preprocessing: Preprocessing | None = None
-    ) -> Iterator[Floats]:
-        """Yield the images, normalised. If the batch size is ``fixed``, the last batch repeats."""
-        inputs = preprocessing or self.preprocessing
-        size = fixed or max(1, min(32, _BATCH_PIXELS // math.prod(inputs.size)))
-        for start in range(0, len(self.files), size):
-            crops = [read_centre_crop(file, inputs) for file in self.files[start : start + size]]
-            yield normalise_batch((crops * size)[:size] if fixed else crops, inputs)
+
+def batches(crops: Iterable[Pixels], inputs: Preprocessing, fixed: int = 0) -> Iterator[Floats]:
+    """Yield the crops, normalised. If the batch size is ``fixed``, the last batch repeats."""
+    size = fixed or max(1, min(32, _BATCH_PIXELS // math.prod(inputs.size)))
+    remaining = iter(crops)
+    while batch := list(islice(remaining, size)):
+        yield normalise_batch((batch * size)[:size] if fixed else batch, inputs)
+
+
+def crops_of(files: Iterable[Path], inputs: Preprocessing) -> Iterator[Pixels]:
+    return (read_centre_crop(file, inputs) for file in files)
 
 
 @contextmanager
@@ -83,36 +149,23 @@ def open_classifier(proto: ModelProto) -> Iterator[Classifier]:
         yield make_classifier(engine, CardOptions())
 
 
+def outputs_of(proto: ModelProto, images: Floats) -> Floats:
+    with OnnxEngine.of_graph(proto) as engine:
+        return engine(images)
+
+
 def log_probabilities(proto: ModelProto, files: Sequence[Path], task: str) -> Iterator[Doubles]:
     """Yield a graph's answers for the images' centre crops, as images × classes for each batch."""
     with open_classifier(proto) as classifier, progress(task, len(files)) as advance:
-        crops = (read_centre_crop(file, classifier.preprocessing) for file in files)
-        for log_p in classifier.classify_in_batches(crops):
+        for log_p in classifier.classify_in_batches(crops_of(files, classifier.preprocessing)):
             yield log_p
             advance(len(log_p))
 
 
-def report_changes(
-    subject: str, before: ModelProto, after: ModelProto, images: Calibration
-) -> None:
-    """Say for how many images two graphs give different classes, and warn if those are many."""
-    pairs = zip(_answers(before, images), _answers(after, images), strict=True)
-    changes = Counter((old, new) for old, new in pairs if old != new)
-    count = len(images.files)
-    share = proportion(changes.total() / count, count)
-    text = (
-        f"{subject} changes {changes.total()} of {count} unshifted answers, "
-        f"{format_interval(share, '.1f', 100, '% ')}"
-    )
-    for (old, new), times in changes.most_common(1):
-        text += f"; most often {old!r} to {new!r}, {counted(times, 'time')}"
-    if share.low > _NOTICEABLE:
-        warn(f"Warning: {text}. Compare both files on labelled images: wcnn-bench --no-worse.")
-    else:
-        log.info(f"{text}.")
+def answers_of(proto: ModelProto, files: Sequence[Path]) -> Iterator[int]:
+    for log_p in log_probabilities(proto, files, "Classifying the images"):
+        yield from log_p.argmax(axis=1).tolist()
 
 
-def _answers(proto: ModelProto, images: Calibration) -> list[str]:
-    classes = card_of(proto).classes
-    batches = log_probabilities(proto, images.files, "Comparing answers")
-    return [classes[k] for log_p in batches for k in log_p.argmax(axis=1)]
+def top_classes(classifier: Classifier, crops: Iterable[Pixels]) -> Indices:
+    return np.concatenate([p.argmax(axis=1) for p in classifier.classify_in_batches(crops)])

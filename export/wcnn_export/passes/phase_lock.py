@@ -15,13 +15,14 @@ from onnx import ModelProto
 
 from wcnn import phase_lock
 from wcnn.card import ModelCard, PhaseLock, Preprocessing
-from wcnn.data.transforms import uncropped_size, with_margin
-from wcnn.errors import WcnnError, warn
+from wcnn.data.transforms import with_margin
+from wcnn.errors import WcnnError
 from wcnn.phase_lock import RADIUS, ROUNDS, cycles
 from wcnn.types import Floats, Size
 from wcnn_export.graph import FP32_PREFIX, Tape, new_input, prepend
 from wcnn_export.options import ExportOptions
-from wcnn_export.passes.calibration import Calibration, report_changes
+from wcnn_export.passes.calibration import Calibration
+from wcnn_export.passes.lock_check import check_lock, doubt_about
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
 
@@ -62,15 +63,19 @@ class AddPhaseLock(Pass):
             margin = trained.margin
         cutoff = options.lock_cutoff or (trained.cutoff if trained else phase_lock.UNTRAINED_CUTOFF)
         lock = phase_lock.make_lock(size, margin, cutoff)
-        _warn_of_mirroring(card.preprocessing, is_trained=trained is not None)
-        folder = options.calibration
-        calibration = None if folder is None else Calibration(folder, card.preprocessing)
+        if options.calibration is None and (doubt := doubt_about(card)):
+            raise WcnnError(
+                f"--phase-lock: {doubt}. The lock moves the picture and mirrors its edges, which "
+                "misleads a model that depends on where things are. Give --calibration DIR, with "
+                "images of every class, to check that; or drop --phase-lock"
+            )
+        calibration = None if options.calibration is None else Calibration(options, card)
         return cls(lock, with_margin(card.preprocessing, lock.margin), calibration)
 
     def apply(self, proto: ModelProto) -> ModelProto:
         locked = super().apply(proto)
         if self.calibration is not None:
-            report_changes("The lock", proto, locked, self.calibration)
+            check_lock(proto, locked, self.calibration)
         return locked
 
     def update_card(self, card: ModelCard) -> ModelCard:
@@ -98,20 +103,6 @@ class AddPhaseLock(Pass):
             crop = tape("Transpose", crop, perm=_SWAP_AXES)
         tape.name_nodes(FP32_PREFIX)
         return prepend(model, images, tape, crop)
-
-
-def _warn_of_mirroring(preprocessing: Preprocessing, is_trained: bool) -> None:
-    if uncropped_size(preprocessing) != preprocessing.crop_size:
-        return
-    if preprocessing.whole_frame:
-        where = "this model sees the whole frame, so the lock's margin is all mirrored"
-    else:
-        where = "the crop spans the shorter side, so on square images the margin is all mirrored"
-    check = "" if is_trained else " --calibration DIR counts the answers that change."
-    warn(
-        f"Warning: {where}. The lock then moves the picture's edges, which misleads a model "
-        f"that depends on where things are.{check}"
-    )
 
 
 def _of_axis(tape: Tape, both: ir.Value, axis: int) -> ir.Value:

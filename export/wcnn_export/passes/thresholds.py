@@ -15,7 +15,7 @@ from wcnn.card import ExportInfo, ModelCard, OperatingPoint, Scores, Unsure
 from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
 from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_seen, hash_files, record_seen
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError, some
 from wcnn.progress import log
 from wcnn.types import Doubles, Floats, Indices
 from wcnn_export.graph import Tape, append, card_of, with_card, with_export_info
@@ -25,12 +25,11 @@ from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
 from wcnn_runtime.inference.classifier import leads, log_softmax
 from wcnn_runtime.metrics.intervals import format_interval, proportion
+from wcnn_runtime.metrics.rare_classes import least_to_judge
 
 _MOST_IMAGES = 5000
 _CLEARANCE = 1e-3  # in logits, so that rounding decides no calibration image
 _SMALLEST_PROBABILITY = 1e-30
-# With fewer images beyond a threshold, the share beyond it is known to no better than a factor 2.
-_ENOUGH_BEYOND = 10
 _MOST_NAMED = 3
 
 
@@ -58,17 +57,15 @@ class SetOperatingPoint(Pass):
         label = card.classes[index]
         root = DataRoot(options.calibration or "", options.label_file, options.label_column)
         labelled = root.to_learn_from(labelled=True)
-        folder = labelled.folder
         images = drop_seen(labelled, [card.seen]).balanced_sample(_MOST_IMAGES, 0)
         targets = images.targets(card.classes, "the model") if images else np.zeros(0, np.int64)
         count = int((targets == index).sum())
         if count < (needed := images_for_recall(target)):
-            learned = len(labelled) > len(images)
-            remedy = "Train with --test-share 0.3, or name others" if learned else "Add more"
-            raise WcnnError(
-                f"{folder}: has too few images of {label!r} that the model has not learned from, "
-                f"{count}; a recall of {100 * target:g}% needs {needed}. {remedy}"
-            )
+            need = f"a recall of {100 * target:g}% needs {needed}"
+            raise _too_few(labelled, images, f"images of {label!r}", f"{count}; {need}")
+        if count == len(images):
+            need = "without them, the threshold's false alarms are unknown"
+            raise _too_few(labelled, images, "images of other classes", f"0; {need}")
         point = OperatingPoint(label=label, target=target, shift=0, recall=0, images=count)
         return cls(index, images, targets, point, card.scores)
 
@@ -78,6 +75,7 @@ class SetOperatingPoint(Pass):
         threshold = choose_threshold(margins[is_own], margins[~is_own], self.point.target)
         before = np.where(margins > 0, self.index, rivals)
         after = np.where(margins > threshold, self.index, rivals)
+        self._check_others(card_of(proto).classes, before, after)
         recall = float(np.mean(after[is_own] == self.index))
         fitted = replace(self, point=structs.replace(self.point, shift=-threshold, recall=recall))
         fitted._report(card_of(proto).classes, before, after)
@@ -92,6 +90,17 @@ class SetOperatingPoint(Pass):
             log_p[:, self.index] = -np.inf
             rivals.append(log_p.argmax(axis=1))
         return np.concatenate(margins), np.concatenate(rivals)
+
+    def _check_others(self, classes: tuple[str, ...], before: Indices, after: Indices) -> None:
+        """Refuse a point that erases a class. To lose a part of one is the trade that was asked."""
+        had = Counter(self.targets[before == self.targets].tolist())
+        kept = set(self.targets[after == self.targets].tolist())
+        least = least_to_judge(len(classes))
+        if erased := [classes[k] for k, count in had.items() if count >= least and k not in kept]:
+            raise WcnnError(
+                f"{self.images.folder}: at that recall of {self.point.label!r}, the model never "
+                f"finds {some(erased)}; ask for a lower --recall, or train a better model"
+            )
 
     def _report(self, classes: tuple[str, ...], before: Indices, after: Indices) -> None:
         counts = Counter(self.targets.tolist())
@@ -111,16 +120,7 @@ class SetOperatingPoint(Pass):
             f"Shifted a score by {self.point.shift:+.2f} on unseen images in {self.images.folder}. "
             f"Recall of {change(self.index)}."
         )
-        if others:
-            log.info(f"What the others pay, most first: recall of {paid}.")
-        else:
-            warn("Warning: there are no images of other classes, so their loss is unknown.")
-        needed = math.ceil(_ENOUGH_BEYOND / (1 - self.point.target) - 1e-6) - 1
-        if self.point.images < needed:
-            warn(
-                f"Warning: {self.point.images} images of {self.point.label!r} are too few to hold "
-                f"that recall closely on new ones; {needed} would do."
-            )
+        log.info(f"What the others pay, most first: recall of {paid}.")
 
     def update_card(self, card: ModelCard) -> ModelCard:
         graph = card.graph
@@ -197,25 +197,11 @@ class SetUnsure(Pass):
         if len(card.classes) < 2:
             raise WcnnError("--unsure needs a model with two classes or more")
         every = DataRoot(options.calibration or "").to_learn_from(labelled=False)
-        folder = every.folder
-        needed = math.ceil(1 / min(options.unsure, 1 - options.unsure) - 1e-9)
-        if len(every) < needed:
-            raise WcnnError(
-                f"{folder}: has too few images, {len(every)}; --unsure {options.unsure:g} "
-                f"needs {needed}, and better {needed * _ENOUGH_BEYOND}"
-            )
         images = drop_seen(every, [card.seen])
+        needed = math.ceil(1 / min(options.unsure, 1 - options.unsure) - 1e-9)
         if len(images) < needed:
-            warn(
-                f"Warning: the model has seen the images in {folder}. If it trained on them, "
-                "more than this share of new images will be unsure."
-            )
-            images = every
-        elif len(images) < needed * _ENOUGH_BEYOND:
-            warn(
-                f"Warning: {len(images)} unseen images are too few to hold the unsure share "
-                f"closely; {needed * _ENOUGH_BEYOND} would do."
-            )
+            need = f"--unsure {options.unsure:g} needs {needed}"
+            raise _too_few(every, images, "images", f"{len(images)}; {need}")
         sample = images.balanced_sample(_MOST_IMAGES, 0)
         return cls(sample.paths(), Unsure(lead=0, share=options.unsure))
 
@@ -223,9 +209,11 @@ class SetUnsure(Pass):
         batches = log_probabilities(proto, self.files, "Finding the unsure answers")
         found = np.concatenate([leads(log_p) for log_p in batches])
         lead = float(np.quantile(found, self.unsure.share, method="hazen"))
+        share = proportion(float(np.mean(found < lead)), len(found))
         log.info(
             f"An answer is unsure if it leads the next by less than {lead:.3g} in logits, "
-            f"as {(found < lead).sum()} of {len(found)} images do."
+            f"as {(found < lead).sum()} of {len(found)} images do: "
+            f"{format_interval(share, '.1f', 100, '% ')}."
         )
         return replace(self, unsure=structs.replace(self.unsure, lead=lead))
 
@@ -234,6 +222,13 @@ class SetUnsure(Pass):
 
     def rewrite(self, proto: ModelProto, card: ModelCard) -> ModelProto:
         return proto
+
+
+def _too_few(every: LabelledImages, used: LabelledImages, which: str, need: str) -> WcnnError:
+    remedy = "Train with --test-share 0.3, or name others" if len(every) > len(used) else "Add more"
+    return WcnnError(
+        f"{every.folder}: has too few {which} that the model has not learned from, {need}. {remedy}"
+    )
 
 
 def _moves_scores(options: ExportOptions) -> bool:

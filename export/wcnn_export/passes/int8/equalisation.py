@@ -21,7 +21,7 @@ _IN_INTEGERS = (*_COMMUTING, "Clip", "Concat", "AveragePool")
 # At 1 all channels are equally loud, but the weights that read quiet ones lose their bits.
 _STRENGTH = 0.75
 _QUIETEST = 0.03  # of the loudest channel, since one that is silent here may not be so later
-_QUANTILE = 0.9  # of the images' largest values
+_QUANTILE = 0.9  # of the largest values in each class's images
 
 
 class Group(NamedTuple):
@@ -85,6 +85,6 @@ def _scales(tensors: list[Statistics]) -> Floats:
     """Return each channel's range as a share of the largest, in the tensor where that is most."""
     shares = []
     for each in tensors:
-        ranges = np.quantile(np.maximum(each.highest, -each.lowest), _QUANTILE, axis=0)
+        ranges = each.loudest_class(np.maximum(each.highest, -each.lowest), _QUANTILE)
         shares.append(ranges / max(ranges.max(), 1e-30))
     return (np.max(shares, axis=0).clip(_QUIETEST) ** _STRENGTH).astype(np.float32)

@@ -12,7 +12,7 @@ import onnx
 import onnx_ir as ir
 
 from wcnn.card import INPUT_NAME
-from wcnn.types import Floats
+from wcnn.types import Floats, Indices
 from wcnn_runtime.engines.onnx.session import open_session
 from wcnn_runtime.engines.protocol import CPU
 
@@ -93,10 +93,20 @@ class Statistics(NamedTuple):
     mean: Floats
     positions: int
     rank: int
+    strata: Indices
+    """Each image's class."""
+
+    def loudest_class(self, values: Floats, quantile: float) -> Floats:
+        """Take a quantile over each class's images, and return the largest.
+
+        One quantile over all of them would cut off a rare class that is louder than the rest.
+        """
+        parts = (values[self.strata == stratum] for stratum in np.unique(self.strata))
+        return np.max([np.quantile(part, quantile, axis=0) for part in parts], axis=0)
 
 
 def collect_statistics(
-    proto: onnx.ModelProto, tensors: Collection[str], batches: Iterable[Floats]
+    proto: onnx.ModelProto, tensors: Collection[str], batches: Iterable[Floats], strata: Indices
 ) -> dict[str, Statistics]:
     names = sorted(tensors)
     exposed = deepcopy(proto)
@@ -113,6 +123,7 @@ def collect_statistics(
             rows[name].append(np.stack([flat.min(axis=2), flat.max(axis=2), flat.mean(axis=2)]))
     statistics = {}
     for name, shape in shapes.items():
-        lowest, highest, mean = np.concatenate(rows.pop(name), axis=1)
-        statistics[name] = Statistics(lowest, highest, mean, math.prod(shape[2:]), len(shape))
+        lowest, highest, mean = np.concatenate(rows.pop(name), axis=1)[:, : len(strata)]
+        positions = math.prod(shape[2:])
+        statistics[name] = Statistics(lowest, highest, mean, positions, len(shape), strata)
     return statistics

@@ -1,6 +1,6 @@
 """Writing Q/DQ graphs: calibrated once, for any choice of layers and ranges."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ import onnx_ir as ir
 from numpy.typing import NDArray
 
 from wcnn.errors import WcnnError
-from wcnn.progress import log, progress
-from wcnn.types import Floats
-from wcnn_export.graph import to_clean_proto
-from wcnn_export.passes.calibration import Calibration
+from wcnn.progress import progress
+from wcnn.types import Floats, Indices, Pixels
+from wcnn_export.graph import card_of, to_clean_proto
+from wcnn_export.passes.calibration import batches
 from wcnn_export.passes.int8.equalisation import Group, commutes, find_groups
 from wcnn_export.passes.int8.layers import Layer, collect_statistics, find_layers, name_of
 from wcnn_runtime.engines.graph import stem_nodes
@@ -47,28 +47,30 @@ class Quantiser:
     Quantising the stem's oscillating responses would put back the jitter that the modulus removes.
     """
 
-    def __init__(self, proto: onnx.ModelProto, config: QuantConfig, images: Calibration) -> None:
+    def __init__(
+        self, proto: onnx.ModelProto, config: QuantConfig, crops: Iterable[Pixels], strata: Indices
+    ) -> None:
+        """Calibrate on ``crops``, whose classes are ``strata``."""
         self._stem = {name for node in stem_nodes(proto.graph) for name in node.output}
-        if not self._stem:
-            raise WcnnError("the graph does not name its stem, which INT8 must leave as it is")
         self._config = config
         self._proto = onnx.shape_inference.infer_shapes(proto)
         graph = ir.from_proto(self._proto).graph
-        others = {name_of(n.outputs[0]) for n in graph if n.op_type not in config.operators}
+        has_convolution = any(node.op_type == "Conv" for node in graph)
+        operators = config.operators if has_convolution else ("Gemm", "MatMul")
+        others = {name_of(n.outputs[0]) for n in graph if n.op_type not in operators}
         self.layers = find_layers(graph, self._stem | others)
         if not self.layers:
             raise WcnnError("INT8 finds no layer to quantise after the stem; try --precision fp16")
         self._outputs = config.outputs(graph, self.layers)
         fixed = proto.graph.input[0].type.tensor_type.shape.dim[0].dim_value
-        log.info(f"Calibrating on {len(images.files)} images from {images.folder}.")
-        with progress("Calibrating", len(images.files)) as advance:
+        with progress("Calibrating", len(strata)) as advance:
 
-            def batches() -> Iterator[Floats]:
-                for batch in images.batches(fixed):
+            def fed() -> Iterator[Floats]:
+                for batch in batches(crops, card_of(proto).preprocessing, fixed):
                     yield batch
                     advance(len(batch))
 
-            self._statistics = collect_statistics(proto, self._tensors(self.layers), batches())
+            self._statistics = collect_statistics(proto, self._tensors(self.layers), fed(), strata)
         self._groups = find_groups(graph, self.layers, self._stem, self._statistics)
         commuting = (name_of(node.outputs[0]) for node in graph if commutes(node, self._stem))
         self._absorbing = {*self.layers, *commuting}
@@ -105,8 +107,13 @@ class Quantiser:
         shift = errors.reshape(len(errors), -1).sum(axis=1)
         return _Rounded(levels, steps, -shift if layer.bias is None else layer.bias - shift)
 
-    def quantise(self, chosen: Collection[str], quantile: float) -> onnx.ModelProto:
-        """Return a graph with these layers in INT8. Ranges clip nothing in this share of images."""
+    def quantise(
+        self, chosen: Collection[str], quantile: float, headroom: float = 1
+    ) -> onnx.ModelProto:
+        """Return a graph with these layers in INT8.
+
+        A range is ``headroom`` times what clips nothing in this share of each class's images.
+        """
         model = ir.from_proto(self._proto)
         tensors = self._tensors(chosen)
         groups = {t: g for t, g in self._groups.items() if not g.tensors.isdisjoint(tensors)}
@@ -117,7 +124,7 @@ class Quantiser:
             if name in groups:
                 value = self._equalise(writer, value, groups[name])
             if name in tensors:
-                steps[name], zero = self._step_and_zero(name, quantile)
+                steps[name], zero = self._step_and_zero(value, name, quantile, headroom)
                 writer.quantise_activation(value, steps[name], zero, self._stem)
         for name, layer in self.layers.items():
             node = writer.values[name].producer()
@@ -153,15 +160,27 @@ class Quantiser:
             writer.insert("Mul", value, [scales], others)
         return value
 
-    def _step_and_zero(self, tensor: str, quantile: float) -> tuple[np.float32, np.integer]:
+    def _step_and_zero(
+        self, value: ir.Value, tensor: str, quantile: float, headroom: float
+    ) -> tuple[np.float32, np.integer]:
         statistics = self._statistics[tensor]
         scales = self._scales(tensor)
-        low = max(0, np.quantile((-statistics.lowest / scales).max(axis=1), quantile))
-        high = max(1e-12, np.quantile((statistics.highest / scales).max(axis=1), quantile))
+        below = statistics.loudest_class((-statistics.lowest / scales).max(axis=1), quantile)
+        above = statistics.loudest_class((statistics.highest / scales).max(axis=1), quantile)
+        low = headroom * max(0, float(below))
+        high = max(1e-12, min(headroom * float(above), _ceiling(value)))
         if self._config.is_for_tensorrt:
             return np.float32(max(low, high) / 127), np.int8(0)
         step = (high + low) / 255
         return np.float32(step), np.uint8(round(low / step))
+
+
+def _ceiling(value: ir.Value) -> float:
+    """Return a ReLU6's bound. With a range beyond it, the Clip could not fuse with its layer."""
+    node = value.producer()
+    bound = node.inputs[2] if node and node.op_type == "Clip" and len(node.inputs) > 2 else None
+    tensor = ir.convenience.get_const_tensor(bound) if bound else None
+    return np.inf if tensor is None else tensor.numpy().item()
 
 
 class _Writer:
