@@ -60,6 +60,7 @@ def test_a_second_export_keeps_one_byte_input(tmp_path, more):
     theirs = linear_model(tmp_path / "theirs.onnx", weights, size=64, card=False, layout="NHWC")
     (tmp_path / "names").write_text("a\nb\nc")
     flags = ["--mean", "0.3,0.4,0.5", "--std", 0.25, "--labels", tmp_path / "names"]
+    flags += ["--crop-fraction", 0.9]
     succeeds(export, theirs, *flags, "--input", "uint8", "--out", tmp_path / "first.onnx")
     succeeds(export, tmp_path / "first.onnx", *more, "--out", tmp_path / "second.onnx")
     graph = onnx.load(tmp_path / "second.onnx").graph

@@ -137,6 +137,7 @@ def test_anyones_onnx_is_locked(tmp_path, model):
     linear_model(tmp_path / "theirs.onnx", weights, size=64, card=False, **model)
     (tmp_path / "names").write_text("a\nb\nc")
     flags = ["--mean", 0.5, "--std", 0.25, "--labels", tmp_path / "names", "--phase-lock"]
+    flags += ["--crop-fraction", 0.9]
     locked, half = tmp_path / "m.onnx", tmp_path / "half.onnx"
     succeeds(export, tmp_path / "theirs.onnx", *flags, "--lock-margin", 8, "--out", locked)
     succeeds(export, locked, "--precision", "fp16", "--out", half)

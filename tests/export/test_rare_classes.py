@@ -287,11 +287,15 @@ def test_a_lock_passes_on_whole_frames_only_with_every_class(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("is_labelled", "changed", "saying"),
-    [(True, 5, "lowers top-1 from 100.0% to 90.0%"), (False, 8, "changes 16% of the answers")],
+    ("is_labelled", "whole_frame", "changed", "saying"),
+    [
+        (True, False, 5, "lowers top-1 from 100.0% to 90.0%"),
+        (False, False, 8, "changes 16% of the answers"),
+        (False, True, 4, "only labels could excuse"),
+    ],
 )
 def test_a_lock_that_harms_all_classes_alike_is_refused(
-    tmp_path, monkeypatch, is_labelled, changed, saying
+    tmp_path, monkeypatch, is_labelled, whole_frame, changed, saying
 ):
     save(tmp_path / "d" / ("good" * is_labelled), np.full((50, 64, 64), 100, np.uint8), "good")
     save(tmp_path / "d" / ("defect" * is_labelled), np.full((50, 64, 64), 255, np.uint8), "defect")
@@ -303,5 +307,6 @@ def test_a_lock_that_harms_all_classes_alike_is_refused(
         ]
 
     monkeypatch.setattr("wcnn_export.passes.lock_check.answers_of", answers)
-    flags = [*edge_inspector(tmp_path, whole_frame=False), "--calibration", tmp_path / "d"]
+    monkeypatch.setattr("wcnn_export.passes.lock_check._changes_under_a_shift", lambda *_: 0.03)
+    flags = [*edge_inspector(tmp_path, whole_frame), "--calibration", tmp_path / "d"]
     fails(export, *flags, saying=saying)

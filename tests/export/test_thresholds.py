@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 
 import numpy as np
 import onnx
@@ -57,7 +58,6 @@ def test_the_top_class_is_the_decision(parts, tmp_path):
     assert (called_bad(out, parts / "=bad"), called_bad(out, parts / "good")) == (36, 16)
     assert "'=bad' 92.3% [79.7, 97.3] of 39 images, from 69.2%" in told.stderr
     assert "'good' 68.0% [54.2, 79.2] of 50 images, from 84.0%" in told.stderr
-    assert "too few to hold that recall closely on new ones; 99 would do" in told.stderr
     pixels = wcnn.preprocess(Image.new("RGB", (16, 16), (107, 90, 90)), wcnn.Preprocessing(size=16))
     assert onnxruntime.InferenceSession(out).run(None, {"images": pixels[None]})[0].argmax() == 1
     assert "Set to 90% for '=bad', on 39 images" in succeeds(inspect, out).stdout
@@ -117,6 +117,26 @@ def test_images_that_the_model_learned_from_are_left_out(parts, tmp_path):
         bench, tmp_path / "m.onnx", "--data", parts, "--batch", 1, "--runs", 1, "--quick"
     )
     assert "on 89 of these 89 images" in told.stderr
+
+
+def test_unsure_answers_need_unseen_images(parts, tmp_path):
+    proto = onnx.load(source := inspector(tmp_path / "a.onnx"))
+    flags = "--unsure", 0.2, "--calibration", parts, "--out", tmp_path / "m.onnx"
+    assert "18 of 89 images do: 20.2% [13.2, 29.7]" in succeeds(export, source, *flags).stderr
+    seen = record_seen([hash_files(sorted(parts.glob("*/*")))], None)
+    onnx.save(with_card(proto, replace(card_of(proto), seen=seen)), source)
+    fails(export, source, *flags, saying=["has not learned from, 0;", "--test-share"])
+
+
+def test_a_recall_needs_other_classes_and_may_not_erase_one(parts, tmp_path):
+    shutil.copytree(parts / "=bad", tmp_path / "d/=bad")
+    flags = [inspector(tmp_path / "a.onnx"), "--recall", "=bad=90", "--out", tmp_path / "m.onnx"]
+    flags += ["--calibration", tmp_path / "d"]
+    fails(export, *flags, saying="too few images of other classes")
+    (tmp_path / "d/good").mkdir()
+    for red in (116, 120):
+        shutil.copy(parts / f"good/{red}.png", tmp_path / "d/good")
+    fails(export, *flags, saying=["never finds 'good'", "lower --recall"])
 
 
 @pytest.mark.parametrize(

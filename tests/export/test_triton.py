@@ -126,7 +126,7 @@ def two_convolutions(path, **options):
 def test_int8_for_the_cpu_stays_there_for_as_long_as_it_is_newest(colours, tmp_path):
     source = two_convolutions(tmp_path / "a.onnx")
     int8 = ["--precision", "int8", "--calibration", colours]
-    assert "KIND_CPU" not in exported(source, *int8)
+    assert "KIND_CPU" not in exported(source, *int8, "--int8-for", "gpu")
     assert "instance_group [ { kind: KIND_CPU } ]" in exported(source, *int8, "--int8-for", "cpu")
     quantised = (tmp_path / "m.onnx").rename(tmp_path / "b.onnx")
     assert "KIND_CPU" not in exported(source)

@@ -151,7 +151,7 @@ def test_int8_and_triton_without_torch(colours, tmp_path):
         "--triton",
         tmp_path,
     ]
-    flags += ["--precision", "int8", "--calibration", colours]
+    flags += ["--precision", "int8", "--int8-for", "gpu", "--calibration", colours]
     program = (
         "import sys; sys.modules['torch'] = None; from wcnn_export.cli import export; export()"
     )

@@ -25,6 +25,7 @@ from wcnn_runtime.engines.protocol import noise_input
 POOL = [("GlobalAveragePool", "x", "p", {}), ("Flatten", "p", "f", {})]
 COLOUR = [*POOL, ("Identity", "f", "y", {})]
 SCALE = ["--mean", 0.5, "--std", 0.25]
+LOCK = {"phase_lock": True, "crop_fraction": 0.9}
 RGB = ["red", "green", "blue"]
 
 
@@ -68,9 +69,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
-@pytest.mark.parametrize(
-    "passes", [{}, {"phase_lock": True}, {"input": "uint8", "phase_lock": True}]
-)
+@pytest.mark.parametrize("passes", [{}, LOCK, {"input": "uint8", **LOCK}])
 @pytest.mark.parametrize(
     ("name", "precision"),
     [("fp16", "fp16"), ("inner", "fp16"), ("dynamic", "int8"), ("static", "int8")],
@@ -151,9 +150,7 @@ def test_an_input_size_in_the_metadata_is_used(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 @pytest.mark.parametrize("batch", ["N", 1, 2])
-@pytest.mark.parametrize(
-    "passes", [{"phase_lock": True}, {"input": "uint8"}, {"precision": "fp16"}]
-)
+@pytest.mark.parametrize("passes", [LOCK, {"input": "uint8"}, {"precision": "fp16"}])
 def test_a_bare_squeeze_takes_passes(described, tmp_path, batch, passes):
     nodes = [POOL[0], ("Squeeze", "p", "y", {})]
     model = graph_model(tmp_path / "theirs.onnx", nodes, shape=(batch, 3, 32, 32))
@@ -211,20 +208,12 @@ def edge_inspector(described, tmp_path):
 @pytest.mark.parametrize("more", [[], ["--input", "uint8"], ["--precision", "fp16"]])
 def test_the_lock_counts_the_answers_that_it_changes(edge_inspector, tmp_path, more):
     flags = ["--whole-frame", "--phase-lock", "--calibration", tmp_path / "d", *more]
-    told = succeeds(export, *edge_inspector, *flags).stderr
-    assert "whole frame, so the lock's margin is all mirrored" in told
-    with open_engine(tmp_path / "m.onnx") as engine:
-        answers = [each.top[0].label for each in predict(engine, tmp_path / "d").predictions]
-    changed = answers.count("green")
-    assert changed > 5
-    assert f"Warning: The lock changes {changed} of 30 unshifted answers" in told
-    assert f"most often 'red' to 'green', {changed} times" in told
+    fails(export, *edge_inspector, *flags, saying=["of 30 unshifted", "loses images of 'red'"])
 
 
-def test_the_lock_warns_only_where_its_margin_is_mirrored(edge_inspector, colours, tmp_path):
-    assert "on square images" in succeeds(export, *edge_inspector, "--phase-lock").stderr
-    told = succeeds(export, *edge_inspector, "--phase-lock", "--crop-fraction", 0.875).stderr
-    assert "mirrored" not in told
+def test_the_lock_needs_images_only_where_its_margin_is_mirrored(edge_inspector, colours, tmp_path):
+    fails(export, *edge_inspector, "--phase-lock", saying="crop fraction of 1")
+    succeeds(export, *edge_inspector, "--phase-lock", "--crop-fraction", 0.875)
     fails(export, *edge_inspector, "--calibration", colours, saying="--calibration is for")
     harmless = [
         colour_model(tmp_path / "c.onnx", size=64),

@@ -24,8 +24,9 @@ from wcnn_runtime.metrics.rare_classes import mostly_lost, needs_every_class
 # A model with more classes than this names the subjects of photos, wherever they are.
 _MOST_INSPECTED_CLASSES = 100
 _LEAST_IMAGES = 20
-_CHANGES_ALLOWED = 0.05  # of the answers, beyond those that a shift of one pixel changes
-_MOST_CHANGES = 0.2
+_CHANGES_ALLOWED = 0.05  # of the answers, beyond those of near ties
+_NEAR_TIES = 1.5  # times those that a shift of one pixel changes, since the lock moves further
+_MOST_CHANGES = 0.25
 _CLASS_LOSS_ALLOWED = 0.1  # of its images, even where the loss is significant
 
 
@@ -73,8 +74,10 @@ def check_lock(source: ModelProto, locked: ModelProto, calibration: Calibration)
     changes = share.value if doubt else share.low
     if changes > _CHANGES_ALLOWED and not card.phase_lock:
         usual = _changes_under_a_shift(source, sample)
-        if changes > min(usual + _CHANGES_ALLOWED, _MOST_CHANGES):
+        if changes > min(_NEAR_TIES * usual + _CHANGES_ALLOWED, _MOST_CHANGES):
             raise refusal(f"changes {share.value:.0%} of the answers, and a shift {usual:.0%}")
+        if doubt and not is_labelled and changes > usual:
+            raise refusal(f"changes {changes:.0%} of the answers, which only labels could excuse")
     missing = sample.untested if needs_every_class(len(card.classes)) else ()
     if doubt and (missing or len(after) < _LEAST_IMAGES):
         lack = f"images in which it finds {some(missing)}" if missing else f"{_LEAST_IMAGES} images"

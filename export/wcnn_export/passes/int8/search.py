@@ -17,6 +17,7 @@ _QUANTILES = (0.9, 0.99)
 _MOST_IN_FLOAT = 0.4  # of the weights and the arithmetic
 _HEADROOMS = (8, 4, 2, 1)
 _HARMLESS_NOISE = 0.05**2  # in logits squared
+_HARMLESS_LOGIT_ERROR = 0.15  # of the largest
 
 
 class Choice(NamedTuple):
@@ -72,9 +73,13 @@ def _ever_fewer_layers(
 def with_headroom(choice: Choice, quantisers: Iterable[Quantiser], judge: Judge) -> Choice:
     """Return the first and widest ranges within the tolerance, for a class that may be louder."""
     # Images far from a tie bear any noise, which the missing class might not.
-    allowed = max(2 * judge.noise_of(choice.proto), _HARMLESS_NOISE)
+    most_noise = max(2 * judge.noise_of(choice.proto), _HARMLESS_NOISE)
+    most_error = max(choice.error.logit_error, _HARMLESS_LOGIT_ERROR)
     for quantiser, headroom in product(quantisers, _HEADROOMS):
         proto = quantiser.quantise(choice.layers, 1, headroom)
-        if judge.noise_of(proto) <= allowed and not (error := judge.error_of(proto)).fault():
+        if judge.noise_of(proto) > most_noise:
+            continue
+        error = judge.error_of(proto)
+        if not error.fault() and error.logit_error <= most_error:
             return Choice(choice.layers, proto, error)
     return choice
