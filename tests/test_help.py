@@ -9,7 +9,8 @@ from importlib.metadata import version
 import pytest
 
 import wcnn
-from tests.support import ROOT, succeeds
+from tests.support import ROOT, fails, succeeds
+from wcnn_runtime.cli.bench import bench
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -60,3 +61,16 @@ def test_one_version_number_serves_commands_and_cards(command):
     assert version("wcnn") == PROJECT["version"]
     assert succeeds(command, "--version").stdout == f"wcnn {PROJECT['version']}\n"
     assert wcnn.create_model("resnet18").card.written_by == f"wcnn {PROJECT['version']}"
+
+
+def test_a_repeated_flag_is_refused(command):
+    _, *arguments = shlex.split(command.example)
+    flag, value = arguments[-2:]
+    fails(command, *arguments, f"{flag}={value}", saying=f"{flag} is given 2 times; give it once\n")
+
+
+def test_lists_take_commas_and_repeatable_flags_stay_so():
+    fails(bench, "m", "--perturb", "shift", "--perturb", "noise", saying="with commas")
+    fails(bench, "m", "--batch", 1, "--batch", 8, saying="with commas")
+    given = bench.make_context("bench", ["m", "m", "--video", "a", "--video", "b"]).params
+    assert len(given["video"]) == len(given["models"]) == 2

@@ -1,17 +1,16 @@
 """What every command has: grouped help, the library's messages, and errors without tracebacks."""
 
-import io
 import logging
 import re
-import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import click
 
-from wcnn.cli.output import printable, say
+from wcnn.cli.output import printable, say, suit_the_console
 from wcnn.errors import BadArgumentError, WcnnError, WcnnWarning, brief, install_hint
 from wcnn.progress import log
 
@@ -58,10 +57,20 @@ class Command(click.Command):
         if self.example:
             formatter.write(f"\nExample:\n  {self.example}\n")
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse a repeated flag, of which click would keep the last value alone."""
+        suit_the_console()  # before --help prints
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        rest = super().parse_args(ctx, args)
+        for flag, count in Counter(given).items():
+            if count > 1 and not flag.multiple:
+                is_list = (flag.metavar or "").endswith(",...")
+                remedy = ", with commas between its values" if is_list else ""
+                ctx.fail(f"{flag.opts[0]} is given {count} times; give it once{remedy}")
+        return rest
+
     def invoke(self, ctx: click.Context) -> Any:
         """Run, and report what the user can mend as a short message and exit status 1."""
-        if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a name's letters
-            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with _library_messages_shown():
                 return super().invoke(ctx)

@@ -27,11 +27,17 @@ def parse_counts(text: str) -> Counts:
     return tuple(int(part) for part in text.split(","))
 
 
+def _number(text: str) -> float:
+    """Read a number, or a fraction such as 1/255."""
+    above, is_fraction, below = text.partition("/")
+    return float(above) / float(below) if is_fraction else float(above)
+
+
 def parse_colour(text: str) -> Colour:
     try:
-        values = [float(part) for part in text.strip("[]() ").replace(",", " ").split()]
+        values = [_number(part) for part in text.strip("[]() ").replace(",", " ").split()]
         red, green, blue = values * 3 if len(values) == 1 else values
-    except ValueError:
+    except (ValueError, ZeroDivisionError):
         raise ValueError(f"{text!r} is not one number or three, such as 0.5,0.5,0.5") from None
     return red, green, blue
 

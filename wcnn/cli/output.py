@@ -1,6 +1,9 @@
 """Printing messages and tables on a terminal."""
 
+import codecs
+import io
 import re
+import sys
 
 import click
 from rich import box
@@ -13,6 +16,21 @@ _WIDTH = 100
 _WIDEST_CELL = 28
 _GAP = 2
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_PLAIN_SIGNS = str.maketrans({"×": "x", "±": "+/-", "−": "-", "–": "-", "·": "-", "…": "..."})
+
+
+def suit_the_console() -> None:
+    """Where a console's code page lacks a sign, print a plainer one. Escape a missing letter."""
+    codecs.register_error(__name__, _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=__name__)
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end].translate(_PLAIN_SIGNS)
+    return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def printable(text: str) -> str:
