@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import redirect_stdout, suppress
+from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import packages_distributions
 from pathlib import Path
@@ -99,6 +100,16 @@ class GpuSettings(NamedTuple):
         return [(CUDA, cuda | {"enable_cuda_graph": str(int(self.cuda_graphs))})]
 
 
+@dataclass(frozen=True)
+class _EncodedPath:
+    """A path in the system's encoding. ONNX Runtime would encode text as UTF-8, in any locale."""
+
+    path: Path
+
+    def __fspath__(self) -> bytes:
+        return os.fsencode(self.path)
+
+
 def open_session(
     path: Path, graph: bytes | None, provider: str, threads: int | None, gpu: GpuSettings | None
 ) -> Any:
@@ -119,7 +130,7 @@ def open_session(
         options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
     try:
         session = ort.InferenceSession(
-            graph or path,
+            graph or _EncodedPath(path),
             options,
             providers=[*(gpu.providers(provider) if gpu else ()), CPU],
             enable_fallback=False,
