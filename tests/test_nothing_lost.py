@@ -10,6 +10,7 @@ import sys
 import numpy as np
 import onnx
 import pytest
+import safetensors.torch
 import torch
 from matplotlib.figure import Figure
 
@@ -18,9 +19,11 @@ from tests.support import SAMPLES, fails, noise_image, succeeds
 from tests.toy_models import colour_model, constant_model
 from tests.training.runs import on_step
 from wcnn.data.datasets import read_labelled_images
-from wcnn.io.writing import check_output
+from wcnn.io.reading import sha256_of
+from wcnn.io.writing import check_output, path_for_unfinished
+from wcnn.nn.plots import draw
 from wcnn_export import ExportOptions
-from wcnn_export.cli import inspect
+from wcnn_export.cli import export, inspect
 from wcnn_export.destination import Destination
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results, write_report
 from wcnn_runtime.bench import benchmark as benchmarking
@@ -56,11 +59,47 @@ def test_each_writer_replaces_its_own_kind_alone(twin_checkpoint, colours, tmp_p
 
 
 @pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
-def test_a_plot_may_be_drawn_again(tmp_path, suffix):
+def test_only_our_own_plot_may_be_drawn_again(tmp_path, suffix):
     Figure().savefig(path := tmp_path / f"layer.{suffix}")
+    with pytest.raises(wcnn.WcnnError, match="not marked as written by wcnn"):
+        check_output(path, replaces=("plot",))
+    draw(wcnn.create_model("test_resnet", 2), path)
     check_output(path, replaces=("plot",))
     with pytest.raises(wcnn.WcnnError, match=r"another kind of file \(plot"):
         check_output(path, replaces=("results",))
+
+
+def test_someone_elses_model_is_not_replaced(tmp_path):
+    ours = colour_model(tmp_path / "ours.onnx")
+    colour_model(tmp_path / "theirs.onnx", card=False)
+    (tmp_path / "encrypted.onnx").write_bytes(b"secret")
+    (tmp_path / "trtexec.engine").write_bytes(b"ftrt and more")
+    (tmp_path / "swapped.engine").write_bytes(b"ftrt and more")
+    shutil.copy(SAMPLES / "v1/model.engine.json", tmp_path / "swapped.engine.json")
+    safetensors.torch.save_file({"w": torch.ones(1)}, tmp_path / "theirs.safetensors")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for path in before.keys() - {ours}:
+        fails(export, ours, "--out", path, saying=[str(path), "another kind of file"])
+        with pytest.raises(wcnn.WcnnError, match="another kind of file"):
+            wcnn.save(wcnn.create_model("test_resnet", 2), path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    for _ in range(2):
+        succeeds(export, ours, "--out", tmp_path / "again.onnx")
+
+
+def test_our_own_engine_may_be_built_again(tmp_path):
+    (engine := tmp_path / "m.engine").write_bytes(b"ftrt and more")
+    (tmp_path / "m.engine.json").write_text(f'{{"sha256": "{sha256_of(engine)}"}}')
+    check_output(engine, replaces=("tensorrt",))
+
+
+@pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
+def test_an_unfinished_output_replaces_no_one_elses_file(tmp_path):
+    shutil.copy(RESULTS, finished := tmp_path / "r.json")
+    shutil.copy(RESULTS, beside := tmp_path / "r.unfinished.json")
+    assert path_for_unfinished(finished) == beside
+    beside.write_text("my notes")
+    assert not path_for_unfinished(finished).exists()
 
 
 def test_a_closed_pipe_and_a_narrow_console_cost_nothing(tmp_path):

@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and never over something else."""
 
 import glob
+import mmap
 import os
 import re
 import secrets
@@ -9,50 +10,52 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wcnn.errors import WcnnError, brief, warn
-from wcnn.io.reading import file_kind, is_image_name
+from wcnn.io.reading import file_kind, sha256_of
 from wcnn.options import checked
 from wcnn.types import StrPath
 
+PLOT_MARK = "Drawn by wcnn-inspect"
+
 _PARTIAL = ".partial"
+_CARD_KEY = b"wcnn.card"
+_HEAD_BYTES = 1024
 # What marks each of the product's own files, near its start.
 _MARKS = {
     "results": rb'^\W*format":\s*"wcnn-results"',
     "predictions": rb'^\W*format":\s*"wcnn-predictions"',
     "engine card": rb'^\W*format":\s*"wcnn-engine"',
     "report": rb'<meta name="wcnn-report-version"',
-    "table of predictions": rb"^\W*file,rank,label,",
+    "table of predictions": rb"^\W*file,rank,label,index,probability,",
     "table of images": rb"^\W*file,model,class,",
     "client check": rb'^\W*format":\s*"wcnn-client-check"',
     "build log": rb"^wcnn build log",
-    "plot": rb"Matplotlib",
+    "GPU check": rb"^wcnn GPU check",
+    "plot": PLOT_MARK.encode(),
 }
-# A file of no known kind may be a damaged output, if it has the name of one.
-_USUAL_SUFFIXES = {
-    ".onnx": "onnx", ".engine": "tensorrt", ".plan": "tensorrt", ".safetensors": "checkpoint",
-    ".txt": "text", ".pbtxt": "text",
-}  # fmt: skip
 
 
-def _kind_of(file: Path) -> str:
+def _own_kind(file: Path) -> str | None:
+    """Return the kind of a file that wcnn wrote. A name or a format alone does not make it ours."""
+    if not (file.is_file() and file.stat().st_size):
+        return None
     kind = file_kind(file)
-    if kind in ("json", "unknown"):
-        with file.open("rb") as stream:
-            head = stream.read(1024)
-            if head.startswith(b"%PDF"):  # which names its maker near the end
-                stream.seek(max(0, file.stat().st_size - 2**16))
-                head = stream.read()
-        if marked := [name for name, mark in _MARKS.items() if re.search(mark, head)]:
-            return marked[0]
-    if kind == "unknown":
-        return "image" if is_image_name(file.name) else _USUAL_SUFFIXES.get(file.suffix, kind)
-    return kind
+    if kind == "tensorrt":  # its card lies beside it, and holds its hash
+        sidecar = file.with_name(f"{file.name}.json")
+        is_described = sidecar.is_file() and sha256_of(file).encode() in sidecar.read_bytes()
+        return kind if is_described else None
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if kind in ("onnx", "checkpoint"):
+            return kind if data.find(_CARD_KEY) >= 0 else None
+        is_pdf = data[:4] == b"%PDF"  # which names its maker near the end
+        marked = data[-(2**16) :] if is_pdf else data[:_HEAD_BYTES]
+    return next((name for name, mark in _MARKS.items() if re.search(mark, marked)), None)
 
 
 def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()) -> None:
     """Refuse, before the work, an output path that is bound to fail or to destroy something.
 
     A forgotten file name makes the next argument the output. So an existing file is overwritten
-    only if ``replaces`` has its kind.
+    only if wcnn wrote it, and ``replaces`` has its kind.
     """
     target = Path(checked("path", path, StrPath))
     if target.is_dir():
@@ -62,9 +65,10 @@ def check_output(path: StrPath, *inputs: StrPath, replaces: Collection[str] = ()
     if target.exists():
         if not target.is_file() or target.absolute().parent == Path("/dev"):
             raise WcnnError(f"{target}: is not a regular file; name a file to write")
-        if target.stat().st_size and (kind := _kind_of(target)) not in replaces:
+        if target.stat().st_size and (kind := _own_kind(target)) not in replaces:
             raise WcnnError(
-                f"{target}: is another kind of file ({kind}); choose another output file"
+                f"{target}: is another kind of file ({kind or 'not marked as written by wcnn'}); "
+                "choose another output file, or delete this one"
             )
     nearest = next(folder for folder in target.absolute().parents if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -107,6 +111,8 @@ def path_for_unfinished(path: Path) -> Path:
     if not path.exists():
         return path
     beside = path.with_stem(f"{path.stem}.unfinished")
+    if beside.exists() and _own_kind(beside) is None:
+        beside = path.with_stem(f"{path.stem}.unfinished-{secrets.token_hex(4)}")
     warn(f"{path} is left as it is; the unfinished output goes to {beside.name}.")
     return beside
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from wcnn.errors import WcnnError
-from wcnn.io.writing import atomic_path
+from wcnn.io.writing import PLOT_MARK, atomic_path
 from wcnn.nn.network import Network
 from wcnn.nn.wavelet_block import WaveletBlock
 from wcnn.wavelets.filters import Complex, Real
@@ -93,7 +93,7 @@ def draw(model: Network, path: Path) -> None:
         axes.set(title="Feature mix (white: not allowed)", xlabel="packet", ylabel="Gabor channel")
         figure.colorbar(image, label="weight ÷ the channel's largest")
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=110)
+        figure.savefig(scratch, format=kind, dpi=110, metadata={"Creator": PLOT_MARK})
 
 
 def _peak_to_one(values: Real) -> Real:
