@@ -8,9 +8,10 @@ from tests.support import SAMPLES
 from wcnn_export import ExportOptions, export_model
 
 
-def run_client(folder, url, *images):
+def run_client(folder, url, *images, **variables):
     command = [sys.executable, "-X", "utf8", folder / "client.py", url, *images]
-    return subprocess.run(command, capture_output=True, encoding="utf-8", env={"no_proxy": "*"})
+    variables["no_proxy"] = "*"
+    return subprocess.run(command, capture_output=True, encoding="utf-8", env=variables)
 
 
 def released_repository(repository, toy, max_batch):

@@ -4,7 +4,6 @@ import socket
 import sys
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 from threading import Thread
 from types import SimpleNamespace
 
@@ -22,7 +21,6 @@ from tests.triton_support import released_repository, run_client, serve_fixed_ba
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions
 from wcnn_export.cli import export
-from wcnn_export.targets import triton_client
 from wcnn_export.targets.protocol import Artifact
 from wcnn_export.targets.triton import TritonModel
 from wcnn_runtime.cli.predict import predict
@@ -55,15 +53,15 @@ def test_a_second_export_adds_a_version_unless_the_interface_changed(tmp_path):
         triton_model(tmp_path, classes=("d", "e"))
 
 
-def test_the_first_releases_repository_takes_another_version(tmp_path):
+def test_a_folder_that_is_not_todays_is_refused_untouched(tmp_path):
     triton_model(tmp_path).write_config(ARTIFACT)
-    config, client = tmp_path / "x__y/config.pbtxt", tmp_path / "x__y/client.py"
-    whole = config.read_text()
-    config.write_text(released := whole[: whole.index("# Sizes")])
-    assert released.startswith("# Written by wcnn-export. Send RGB scaled to [0, 1], less [0.485,")
-    client.write_text("mine")
-    triton_model(tmp_path).write_config(ARTIFACT)
-    assert (config.read_text(), client.read_text()) == (whole, "mine")
+    config = tmp_path / "x__y/config.pbtxt"
+    config.write_text(config.read_text().partition("# Sizes")[0])  # as the first release wrote it
+    with pytest.raises(wcnn.WcnnError, match=r"config\.pbtxt: differs.*remove .*x__y"):
+        triton_model(tmp_path)
+    (tmp_path / "theirs/1").mkdir(parents=True)  # Triton can serve a model without a config
+    with pytest.raises(wcnn.WcnnError, match="no config of ours"):
+        triton_model(tmp_path, name="theirs")
 
 
 def exported(source, *flags):
@@ -143,13 +141,17 @@ def test_someones_integer_convolutions_stay_on_the_cpu(tmp_path):
 def test_a_released_repository_is_brought_up_to_date(tmp_path, batch, max_batch, expected):
     source = colour_model(tmp_path / "a.onnx", batch=batch)
     folder = released_repository(tmp_path, source, max_batch)
-    before = (folder / "config.pbtxt").read_text()
+    before, client = (folder / "config.pbtxt").read_text(), (folder / "client.py").read_bytes()
     result = succeeds(export, source, "--triton", tmp_path, "--out", tmp_path / "m.onnx")
     after = (folder / "config.pbtxt").read_text()
     assert batching(after)[0] == expected
     assert (before != after) == ("Updated" in result.stderr) == (max_batch != expected)
     assert (folder / "2/model.onnx").is_file()
-    assert (folder / "client.py").read_bytes() == Path(triton_client.__file__).read_bytes()
+    assert "delete it and export again" in result.stderr
+    assert (folder / "client.py").read_bytes() == client
+    noise_image().save(image := tmp_path / "a.png")
+    with serving(folder) as url:  # the older client still works
+        assert run_client(folder, url, image).stdout == succeeds(predict, source, image).stdout
 
 
 def test_a_fixed_batch_replaces_neither_larger_batches_nor_an_edited_config(tmp_path):
@@ -243,6 +245,13 @@ def test_the_client_fills_a_fixed_batch(tmp_path):
     with serving(tmp_path / "m") as url:
         done = run_client(tmp_path / "m", url.removeprefix("http://") + "/", image)
     assert done.stdout == succeeds(predict, file, image).stdout
+
+
+def test_the_client_prints_on_a_legacy_code_page(tmp_path):
+    exported(colour_model(tmp_path / "a.onnx", classes=("猫", "b", "c")))
+    noise_image().save(image := tmp_path / "a.png")
+    with serving(tmp_path / "m") as url:
+        assert "\\u732b" in run_client(tmp_path / "m", url, image, PYTHONIOENCODING="cp437").stdout
 
 
 def test_the_client_says_what_went_wrong_in_one_line(tmp_path):

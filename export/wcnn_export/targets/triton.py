@@ -1,6 +1,5 @@
 """A model repository for NVIDIA Triton Inference Server."""
 
-import hashlib
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -46,8 +45,6 @@ _EXPLANATION = """\
 """
 # Each version has a threshold of its own, which changes no request.
 _UNSURE_LINE = re.compile(rb'^parameters { key: "wcnn.unsure_below".*\n', re.MULTILINE)
-# The SHA-256 of each client.py that an earlier release wrote. Any other may be the user's own.
-_EARLIER_CLIENTS = ("d638d3b540ce6b9c470e2866c7e3faa5c246fec7660cc7940aaed05b9c93df32",)
 
 
 def _parameters(card: ModelCard) -> str:
@@ -87,6 +84,7 @@ class TritonModel:
     def __init__(self, root: Path, name: str, card: ModelCard, options: ExportOptions) -> None:
         name = re.sub(r"[^A-Za-z0-9._-]", "_", name).lstrip(".") or card.spec.name
         self._folder = root / name
+        self._remedy = f"remove {self._folder}, or give another repository or --out name"
         self._card = card
         self._options = options
         # A line break inside a name would shift every later label.
@@ -94,6 +92,10 @@ class TritonModel:
         self._check("labels.txt", [self._labels])
         self._check("config.pbtxt", self._replaceable_configs())
         versions = [int(p.name) for p in self._folder.glob("*") if re.fullmatch("[0-9]+", p.name)]
+        if versions and not (self._folder / "config.pbtxt").exists():
+            raise WcnnError(
+                f"{self._folder}: holds versions, but no config of ours; {self._remedy}"
+            )
         version = str(max(versions, default=0) + 1)
         file = "model.onnx" if options.engine == "onnx" else "model.plan"
         self.model_path = self._folder / version / file
@@ -119,20 +121,16 @@ class TritonModel:
     def _replaceable_configs(self) -> Iterator[str]:
         """Yield each config of ours whose requests all suit the new version."""
         least, _, most = self._options.batch_profile
+        parameters = _parameters(with_export_info(self._card, unsure=None))
         for fixed_batch, is_for_cpu in product((0, most) if least == most else (0,), (False, True)):
-            config = self._config(fixed_batch, is_for_cpu)
-            yield config  # as the first release wrote it
-            yield config + _parameters(with_export_info(self._card, unsure=None))
+            yield self._config(fixed_batch, is_for_cpu) + parameters
 
     def _check(self, name: str, allowed: Iterable[str]) -> None:
         path = self._folder / name
-        check_output(path, replaces=("text", "json"))
-        expected = [text.encode() for text in allowed]
-        if path.exists() and _UNSURE_LINE.sub(b"", path.read_bytes()) not in expected:
-            raise WcnnError(
-                f"{path}: differs from what this model needs; "
-                f"remove {self._folder}, or give another repository or --out name"
-            )
+        if not path.is_file():
+            check_output(path)
+        elif _UNSURE_LINE.sub(b"", path.read_bytes()) not in map(str.encode, allowed):
+            raise WcnnError(f"{path}: differs from what this model needs; {self._remedy}")
 
     def write_config(self, artifact: Artifact) -> None:
         write_atomic(self._folder / "labels.txt", self._labels.encode())
@@ -144,9 +142,8 @@ class TritonModel:
         if is_changed:
             log.info(f"Updated {path} to suit the new version.")
         client = self._folder / "client.py"
-        if not client.exists() or _is_earlier_client(client):
-            write_atomic(client, Path(__file__).with_name("triton_client.py").read_bytes())
-
-
-def _is_earlier_client(path: Path) -> bool:
-    return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in _EARLIER_CLIENTS
+        ours = Path(__file__).with_name("triton_client.py").read_bytes()
+        if not client.exists():
+            write_atomic(client, ours)
+        elif client.read_bytes() != ours:  # the user may have edited it
+            log.info(f"Kept {client}. For this release's client, delete it and export again.")

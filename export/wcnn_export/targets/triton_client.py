@@ -102,4 +102,6 @@ def main(url: str, *paths: str) -> None:
 
 
 if __name__ == "__main__":
+    # A console's code page may lack the letters of a name.
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     main(*sys.argv[1:]) if len(sys.argv) > 2 else sys.exit(__doc__)
