@@ -22,6 +22,10 @@ _SCORES: dict[str, Scores] = {
 }
 _NOT_IN_CLASS_ORDER = ("TopK", "ArgMax", "ArgMin")
 _SMALL_CONSTANT = 64
+# These move an image's pixels, and keep its levels.
+_KEEP_LEVELS = (*_PASSED_OVER, "Resize", "Pad", "Slice", "Gather")
+# Well between the 1 that normalised images span, and the 58 to 255 that bytes are divided by.
+LEAST_BYTE_SCALE = 32
 
 
 class OutputReading(NamedTuple):
@@ -50,6 +54,36 @@ def read_output(graph: onnx.GraphProto, name: str) -> OutputReading:
             "export it without that, or give --output"
         )
     return reading._replace(scores=_SCORES.get(node.op_type if node else "", "logits"))
+
+
+def expects_byte_levels(graph: onnx.GraphProto, name: str) -> bool:
+    """Whether a graph normalises levels of 0 to 255 itself: by 1/255, say, or by a mean of 120."""
+    constants = {tensor.name: tensor for tensor in graph.initializer}
+    scale = 1.0  # the input's levels to one unit of the tensor `name`
+    for node in graph.node:
+        if node.op_type == "Constant" and node.attribute[0].name == "value":
+            constants[node.output[0]] = node.attribute[0].t
+        elif node.op_type in _PASSED_OVER and node.input[0] in constants:
+            constants[node.output[0]] = constants[node.input[0]]
+        if name not in node.input or node.op_type == "Shape":
+            continue
+        operands = [constants[each] for each in node.input if each in constants]
+        if node.op_type in ("Mul", "Div", "Add", "Sub") and operands:
+            size = _magnitude(operands[0])
+            scale *= {"Mul": 1 / size, "Div": size}.get(node.op_type, 1)
+            offset = size if node.op_type in ("Add", "Sub") else 0
+            if scale * max(offset, 1) > LEAST_BYTE_SCALE:
+                return True
+        elif node.op_type not in _KEEP_LEVELS:
+            return False
+        name = node.output[0]
+    return False
+
+
+def _magnitude(tensor: onnx.TensorProto) -> float:
+    """Return a constant's largest magnitude, or 1 if that is 0 or in another file."""
+    is_outside = tensor.data_location == onnx.TensorProto.EXTERNAL
+    return 1 if is_outside else float(abs(numpy_helper.to_array(tensor)).max(initial=0)) or 1
 
 
 def precision_of(graph: onnx.GraphProto) -> Precision:

@@ -60,6 +60,7 @@ def open_engine(
     channel_order: ChannelOrder | None = None,
     output: str | None = None,
     scores: Scores | None = None,
+    scale_twice: bool = False,
 ) -> Engine:
     """Open an ONNX file or a TensorRT engine, which maps N×3×H×W images to N×classes logits.
 
@@ -75,6 +76,7 @@ def open_engine(
         input_size: Height and width, for an ONNX model that leaves them open.
         max_batch: The largest batch that ONNX Runtime's TensorRT provider builds for.
         channel_order, output, scores: For a model without a card, in place of what its graph says.
+        scale_twice: Allow a ``std`` that scales images which the graph divides by 255 again.
 
     Raises:
         WcnnError: If the file is no classifier that runs here, or the device asked for cannot be

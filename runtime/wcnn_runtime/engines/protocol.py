@@ -174,6 +174,7 @@ class GraphOptions(Options):
     channel_order: ChannelOrder | None = option(None, "The model's colour order. Default: rgb.")
     output: str | None = option(None, "The output with the scores. Default: the first.", "NAME")
     scores: Scores | None = option(None, "What the model outputs. Default: read from its graph.")
+    scale_twice: bool = option(False, "Allow --std to scale images that the graph scales again.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,10 +194,10 @@ class EngineOptions(GraphOptions):
             raise WcnnError(
                 f"--input-size: {engines[0].path} has a fixed size; export it again to change that"
             )
-        if self.given(GraphOptions) and all(info.card for info in engines):
+        if (given := self.given(GraphOptions)) and all(info.card for info in engines):
             raise WcnnError(
-                "--channel-order, --output and --scores are for a model without a card, "
-                f"but {engines[0].path} has one; drop them"
+                f"{flag_name(given[0])} is for a model without a card, "
+                f"but {engines[0].path} has one; drop it"
             )
         for name, (providers, described) in _FOR_SOME_ENGINES.items():
             if getattr(self, name) and not any(info.provider in providers for info in engines):

@@ -19,6 +19,7 @@ from wcnn.errors import WcnnError, error_context, some, warn
 from wcnn.options import DEPTH_HELP, Options, option
 from wcnn.progress import log
 from wcnn.types import Colour, Doubles, Floats, Indices, Pixels, StrPath
+from wcnn_runtime.engines.graph import LEAST_BYTE_SCALE
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
 from wcnn_runtime.engines.onnx.signature import Signature
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Images, as_fed, noise_images
@@ -236,6 +237,12 @@ def _stated_preprocessing(
         needed = "--mean, --std and --labels" if needs_names else "--mean and --std"
         needed = "--labels" if takes_bytes else needed
         raise WcnnError(f"{path}: has no model card; give {needed}")
+    if signature and signature.expects_byte_levels and max(std) > 1 / LEAST_BYTE_SCALE:
+        raise WcnnError(
+            f"{path}: its graph normalises levels of 0 to 255 itself, but --mean and --std would "
+            "scale them first; give --mean 0 --std 1/255. If it was trained on images scaled "
+            "twice, add --scale-twice"
+        )
     if signature and signature.is_grey and len({*zip(mean, std, strict=True)}) > 1:
         raise WcnnError(f"{path}: takes grey images; give one number for --mean and one for --std")
     with error_context(path):

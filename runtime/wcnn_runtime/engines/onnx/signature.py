@@ -46,6 +46,8 @@ class Signature:
     is_grey: bool
     channels_last: bool
     channel_order: ChannelOrder
+    expects_byte_levels: bool
+    """Whether it normalises levels of 0 to 255 itself."""
     is_static: bool
     precision: Precision
     scales_by_batch: bool
@@ -130,6 +132,8 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object)
         is_grey=channels == 1,
         channels_last=channels_last,
         channel_order=stated.channel_order or ("bgr" if says_bgr else "rgb"),
+        expects_byte_levels=not (card or options.scale_twice)
+        and graph.expects_byte_levels(model.graph, inputs[0].name),
         is_static=all(shape),
         precision=graph.precision_of(model.graph),
         scales_by_batch=any(
