@@ -76,3 +76,15 @@ def test_a_card_cannot_make_timm_fetch_anything(tmp_path):
     safetensors.torch.save_file({"x": torch.zeros(1)}, tmp_path / "m", {CARD_KEY: json.dumps(card)})
     with pytest.raises(wcnn.WcnnError, match="there is no 'local-dir"):
         wcnn.load(tmp_path / "m")
+
+
+@pytest.mark.parametrize(
+    ("name", "side"),
+    [("test_vit", 16), ("test_convnext", 4), ("pit_ti_224", 8), ("test_resnet", 1)],
+)
+def test_the_patch_size_is_the_step_of_an_unpadded_first_convolution(name, side):
+    assert wcnn.create_model(name, 2).patch_size == (side, side)
+
+
+def test_a_twins_stem_cuts_no_patches():
+    assert wcnn.create_model("seresnet18-cwcnn", 2).patch_size == (1, 1)

@@ -78,6 +78,18 @@ class TimmNetwork(Network):
     def stem(self) -> nn.Module:  # type: ignore[override]
         return Stem(map(self.net.get_submodule, self._stem_layers), None)
 
+    @property
+    def patch_size(self) -> Size:
+        """The step of its patches: an input's side must be a multiple, or its edge goes unseen.
+
+        It is (1, 1) if the first convolution cuts no patches.
+        """
+        first = self.net.get_submodule(self._stem_layers[0])
+        if not isinstance(first, nn.Conv2d) or first.padding != (0, 0):
+            return 1, 1
+        (height, width), (rows, cols) = first.kernel_size, first.stride
+        return (1, 1) if height % rows or width % cols else (rows, cols)
+
     def head_names(self) -> list[str]:
         layers = tuple(f"net.{name}." for name in head_layers(self.spec.backbone))
         return [name for name, _ in self.named_parameters() if name.startswith(layers)]
