@@ -63,12 +63,12 @@ def test_a_resnet_of_transformers_knows_its_photos(tmp_path):
         assert model(torch.tensor(np.stack(images))).argmax(dim=1).tolist() == [0, 1, 2, 3]
 
 
-def test_averaged_weights_come_first_and_a_flag_takes_others(weights, tmp_path):
+def test_of_several_weights_a_flag_must_choose(weights, tmp_path):
     averaged = weights | {"fc.bias": torch.ones(3)}
-    torch.save({"state_dict": weights, "state_dict_ema": averaged}, file := tmp_path / "net.pth")
-    told = succeeds(convert, file, "--minutes", 0, "--out", tmp_path / "first").stderr
-    assert "--weights-key state_dict has others" in told
-    assert wcnn.load(tmp_path / "first/model.safetensors").fc.bias.tolist() == [1, 1, 1]
+    file = tmp_path / "net.pth"
+    for other in ("teacher", "state_dict_ema"):
+        torch.save({"state_dict": weights, other: averaged}, file)
+        refused(file, tmp_path, saying=[other, "choose with --weights-key"])
     refused(
         file, tmp_path, "--weights-key", "net", saying="it has ['state_dict', 'state_dict_ema']"
     )
@@ -125,7 +125,9 @@ def test_a_torchvision_file_is_imported_unchanged(backbone, tmp_path):
         lambda w, p: torch.save({k.replace("fc.", "fc.1."): v for k, v in w.items()}, p),
         lambda w, p: torch.save({k.replace("fc.", "fc.0."): v for k, v in w.items()}, p),
         lambda w, p: torch.save({"model": w, "args": Namespace(x=p), "best": np.float64(1)}, p),
-        lambda w, p: torch.save({"my weights": w, "losses": np.ones(3)}, p),
+        lambda w, p: torch.save(
+            {"my weights": w, "losses": np.ones(3), "best": {"top1": torch.ones(1)}}, p
+        ),
         lambda w, p: torch.save(w | dict.fromkeys(LEFTOVERS, torch.ones(1)), p),
         lambda w, p: torch.save({k: v.double() for k, v in w.items() if "tracked" not in k}, p),
     ],

@@ -32,6 +32,7 @@ def test_a_hub_name_brings_its_preprocessing_and_classes(tmp_path, monkeypatch):
     inputs = {"input_size": [3, 32, 32], "crop_pct": 0.9, "mean": [0.4] * 3, "std": [0.3] * 3}
     config = {"architecture": "test_resnet", "num_classes": 1000, "pretrained_cfg": inputs}
     (tmp_path / "config.json").write_text(json.dumps(config))
+    (tmp_path / "README.md").write_text("---\nlicense: mit\n---\n")
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda _, name, **__: tmp_path / name)
     card = export_model("timm/test_resnet.r160_in1k", tmp_path / "m.onnx")
     assert (card.preprocessing.crop_fraction, card.preprocessing.mean) == (0.9, (0.4,) * 3)
@@ -47,14 +48,24 @@ def test_bare_weights_are_described_by_flags(tmp_path):
     torch.save(net.state_dict(), tmp_path / "net.pth")
     (tmp_path / "names").write_text("cat\ndog")
     usual = tmp_path / "net.pth", "--model", "test_resnet", "--input-size", 32
-    fails(export, *usual, "--output", "y", "--out", tmp_path / "m.onnx", saying="--output is for")
-    told = succeeds(export, *usual, "--mean", 0.5, "--out", tmp_path / "m.onnx").stderr
-    assert "names no classes" in told
-    told = succeeds(export, *usual, "--labels", tmp_path / "names", "--out", tmp_path / "m.onnx")
-    assert "does not store its preprocessing" in told.stderr
+    usual += "--out", tmp_path / "m.onnx"
+    levels, names = ("--mean", 0.5, "--std", 0.5), ("--labels", tmp_path / "names")
+    fails(export, *usual, *levels, *names, "--output", "y", saying="--output is for")
+    fails(export, *usual, *levels, saying="names no classes")
+    fails(export, *usual, *names, saying="does not store its preprocessing")
+    fails(export, *usual, *names, "--mean", 0.5, saying="does not store its preprocessing")
+    succeeds(export, *usual, *levels, *names)
     with open_engine(tmp_path / "m.onnx") as engine:
         assert engine.info.card.classes == ("cat", "dog")
     assert_gives(tmp_path / "m.onnx", net(IMAGES))
+
+
+def test_neither_a_last_layer_nor_imagenets_names_are_made_up(tmp_path):
+    flags = "--model", "test_resnet", "--mean", 0.5, "--std", 0.5, "--out", tmp_path / "m.onnx"
+    for count, words in ((0, "has no last layer"), (1000, "names no classes")):
+        net = timm.create_model("test_resnet", num_classes=count)
+        torch.save(net.state_dict(), tmp_path / "net.pth")
+        fails(export, tmp_path / "net.pth", *flags, saying=words)
 
 
 def small(first, width, *last):

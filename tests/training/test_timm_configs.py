@@ -2,15 +2,15 @@
 
 import json
 
-import huggingface_hub
 import pytest
 import timm
 import torch
 from timm.models._hub import save_for_hf
 
 import wcnn
-from tests.support import relative_error, succeeds
+from tests.support import fails, relative_error, succeeds
 from wcnn.pretrained.source import load_source
+from wcnn_export.cli import export
 from wcnn_training.cli import train
 
 FLAT = {
@@ -67,15 +67,6 @@ def test_a_saved_folder_starts_a_run_that_resumes(colours, tmp_path):
     succeeds(train, *flags, "--resume")
 
 
-def test_a_repository_without_safetensors(tmp_path, monkeypatch):
-    def download(_repository, name, revision):
-        return (tmp_path / name).resolve(strict=True)
-
-    saved(tmp_path)
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-    assert load_source("me/net").model.card.classes == NAMES
-
-
 @pytest.mark.parametrize(
     ("config", "classes"),
     [
@@ -104,8 +95,8 @@ def test_the_size_that_a_network_was_built_for_comes_first(tmp_path):
 def test_crop_modes(tmp_path):
     assert card_from(tmp_path, nested(crop_mode="squash")).preprocessing.whole_frame
     for padding in ({"crop_mode": "border"}, {"crop_pct": 1.15}):
-        with pytest.warns(wcnn.WcnnWarning, match="never pads"):
-            card_from(tmp_path, nested(**padding))
+        card_from(tmp_path, nested(**padding))  # to train on
+        fails(export, tmp_path, "--out", tmp_path / "m.onnx", saying="pads its images")
 
 
 @pytest.mark.parametrize(

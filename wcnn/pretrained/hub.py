@@ -1,10 +1,9 @@
-"""Models on the Hugging Face Hub: their files, and the configs of transformers."""
+"""Models on the Hugging Face Hub: their names, and the configs of transformers."""
 
 import re
 from collections.abc import Callable
 from pathlib import Path
 
-import huggingface_hub
 import msgspec
 from torch import Tensor
 
@@ -110,23 +109,6 @@ def read_config(path: Path, source: object) -> TimmConfig | TransformersConfig |
         raise WcnnError(f"{source}: its {CONFIG} cannot be read ({brief(error)})") from error
 
 
-def download(repository: str, *names: str) -> Path:
-    """Fetch the first of ``names`` that a repository has. It may end in ``@revision``."""
-    repo_id, _, revision = repository.partition("@")
-    errors = []
-    for name in names:
-        try:
-            return Path(huggingface_hub.hf_hub_download(repo_id, name, revision=revision or None))
-        except Exception as error:  # the client's own errors, and those of its HTTP library
-            errors.append(error)
-    raise WcnnError(
-        f"{repository}: no such file here, and its {names[0]} could not be fetched from the "
-        f"Hugging Face Hub ({brief(errors[0], 160)}); check the name and the connection. "
-        f"Offline, fetch its {CONFIG} and {WEIGHTS[0]} elsewhere, and give their folder in place "
-        "of the name, as in --pretrained FOLDER; or give a state dict file"
-    ) from errors[0]
-
-
 def imagenet_repository(backbone: str) -> str:
     """Return the repository of timm's default weights for a backbone."""
     import timm
@@ -147,9 +129,14 @@ def imagenet_classes() -> tuple[str, ...]:
     return tuple(ImageNetInfo().label_names())
 
 
-def described_imagenet_classes() -> tuple[str, ...]:
-    """Return names such as ``n01440764 tench, Tinca tinca``. They match ImageNet's folders."""
-    from timm.data import ImageNetInfo
+def described_imagenet_classes(count: int) -> tuple[str, ...]:
+    """Return names such as ``n01440764 tench, Tinca tinca``, if an ImageNet has ``count``.
 
-    info = ImageNetInfo()
+    They match ImageNet's folders.
+    """
+    from timm.data import ImageNetInfo, infer_imagenet_subset
+
+    if (subset := infer_imagenet_subset({"num_classes": count})) is None:
+        return ()
+    info = ImageNetInfo(subset)
     return tuple(f"{wnid} {info.label_name_to_description(wnid)}" for wnid in info.label_names())

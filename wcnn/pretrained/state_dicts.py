@@ -12,7 +12,7 @@ import torch
 from msgspec.structs import replace
 from torch import Tensor
 
-from wcnn.errors import WcnnError, brief, warn
+from wcnn.errors import WcnnError, brief
 from wcnn.io.reading import DESCRIPTIONS, file_kind
 from wcnn.nn.models import build_model, with_input_size
 from wcnn.nn.network import Network
@@ -21,8 +21,6 @@ from wcnn.spec import parse_name
 from wcnn.types import Size
 
 _RESNET_KEY = "layer1.0.conv1.weight"
-# The keys under which checkpoints nest their weights. Averaged weights come first, as in timm.
-_CONTAINERS = ("state_dict_ema", "model_ema", "state_dict", "model_state_dict", "model", "net")
 # What batch norm, profilers, weight averaging and loss modules leave among the weights.
 _NOT_A_WEIGHT = re.compile(
     r"(.*\.)?(num_batches_tracked|total_ops|total_params|n_averaged)|(criterion|loss\w*)\..*"
@@ -46,6 +44,8 @@ def network_from(
     source: object,
     size: Size | None = None,
     weights_size: Size | None = None,
+    *,
+    needs_head: bool = False,
 ) -> Network:
     """Build the stock network and load ``weights``, which must fit it exactly."""
     spec = parse_name(backbone)
@@ -59,6 +59,8 @@ def network_from(
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise WcnnError(f"{source}: has weights that are not finite; use an earlier checkpoint")
     if is_timm and head not in weights:  # self-supervised weights have no head
+        if needs_head:
+            raise WcnnError(f"{source}: has no last layer; train one with wcnn-train")
         blank = build_model(replace(spec, num_classes=2))
         weights |= {n.removeprefix(prefix): blank.get_parameter(n) for n in blank.head_names()}
     if head not in weights or weights[head].ndim < 2:
@@ -103,21 +105,17 @@ class _Stub:
 
 
 def read_state_dict(path: Path, key: str | None = None) -> dict[str, Tensor]:
-    """Return a file's weights: those under ``key``, under a usual key, or at its top level."""
+    """Return a file's weights: those under ``key``, or else its only ones."""
     stored = _load(path)
     entries = stored if isinstance(stored, Mapping) else {}
     inner = {str(name): each for name, each in entries.items() if _tensors_in(each)}
     if key is not None and key not in inner:
         raise WcnnError(f"{path}: has no weights under {key!r}; it has {list(inner) or 'no keys'}")
-    known = [name for name in _CONTAINERS if name in inner]
-    if key is None and (known or (inner and not _tensors_in(stored))):
-        if not known and len(inner) > 1:
-            raise WcnnError(f"{path}: holds weights under {list(inner)}; give --weights-key")
-        key = (known or list(inner))[0]
-        if len(known) > 1:
-            warn(
-                f"Taking the weights under {key!r} in {path}; --weights-key {known[1]} has others."
-            )
+    # Scores and counters are tensors too, but only a network has matrices.
+    networks = [k for k in inner if any(t.ndim > 1 for t in _tensors_in(inner[k]).values())]
+    if key is None and len(networks) > 1:  # after a short run, averaged weights may be far worse
+        raise WcnnError(f"{path}: holds weights under {networks}; choose with --weights-key")
+    key = key or next(iter(networks), None)
     weights = _tensors_in(stored if key is None else inner[key])
     if not weights and any(isinstance(each, _Stub) for each in (stored, *entries.values())):
         raise _unreadable(path, "no state dict")

@@ -6,7 +6,7 @@ import msgspec
 from torch import nn
 
 from wcnn.card import Interpolation, Preprocessing
-from wcnn.errors import BadValueError, warn
+from wcnn.errors import BadValueError
 from wcnn.types import Size
 
 _FLAT_KEYS = ("architecture", "input_size", "mean", "std")
@@ -20,6 +20,7 @@ _Labels = list[str] | dict[int, str] | None
 class _PretrainedConfig(msgspec.Struct):
     """The defaults are those of timm's ``PretrainedCfg``."""
 
+    tag: str | None = None
     input_size: tuple[int, int, int] = (3, 224, 224)
     fixed_input_size: bool = False
     interpolation: Interpolation = "bicubic"
@@ -53,25 +54,28 @@ class TimmConfig(msgspec.Struct):
         if (stored := self.pretrained_cfg).fixed_input_size:
             stored.input_size = stored.input_size[0], *size
 
-    def preprocessing(self, origin: object) -> Preprocessing:
+    def preprocessing(self) -> Preprocessing:
         stored = self.pretrained_cfg
         if (channels := (self.model_args or {}).get("in_chans") or stored.input_size[0]) != 3:
             raise BadValueError(f"the input has {channels} channel(s); take weights for RGB")
-        fraction = stored.crop_pct or 0.875
-        mode = stored.crop_mode or "center"
-        if mode not in ("center", "squash") or fraction > 1:
-            warn(
-                f"Warning: {origin} asks for crop_mode {mode} and crop_pct {fraction:g}, but wcnn "
-                "only crops or stretches, and never pads. Its answers may differ from timm's."
-            )
         return Preprocessing(
             size=stored.input_size[1:],
-            crop_fraction=min(fraction, 1),
+            crop_fraction=min(stored.crop_pct or 0.875, 1),
             interpolation=stored.interpolation,
             mean=stored.mean,  # type: ignore[arg-type]
             std=stored.std,  # type: ignore[arg-type]
-            whole_frame=mode == "squash",
+            whole_frame=stored.crop_mode == "squash",
         )
+
+    def check_unpadded(self) -> None:
+        """Refuse a preprocessing that pads, which ``Preprocessing`` cannot follow."""
+        stored = self.pretrained_cfg
+        if stored.crop_mode not in (None, "", "center", "squash") or (stored.crop_pct or 0) > 1:
+            raise BadValueError(
+                f"crop_mode {stored.crop_mode} with crop_pct {stored.crop_pct} pads its images, "
+                "and wcnn only crops or stretches; fine-tune it with wcnn-train --init, or change "
+                "those two in a copy of its folder"
+            )
 
     def class_names(self, count: int) -> list[str] | None:
         """Return the names of ``count`` outputs. A map may have gaps, which keep their numbers."""

@@ -5,12 +5,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from wcnn.card import ModelCard
 from wcnn.data.class_names import read_class_names
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError
 from wcnn.nn.checkpoint import has_card, load
 from wcnn.pretrained import hub
-from wcnn.pretrained.source import load_source
+from wcnn.pretrained.source import Source, load_source
 from wcnn.spec import parse_name
 from wcnn_export.options import ExportOptions
 from wcnn_export.sources.network import NetworkSource
@@ -28,16 +27,18 @@ class PretrainedSource(NetworkSource):
             super().__init__(load(path), options)
             return
         backbone = parse_name(options.model).backbone if options.model else None
-        network, has_preprocessing, has_classes = load_source(source, backbone, options.weights_key)
+        loaded = load_source(source, backbone, options.weights_key, as_is=True)
+        if not loaded.has_preprocessing and (options.mean is None or options.std is None):
+            raise WcnnError(
+                f"{source}: does not store its preprocessing; give the --mean and --std that it "
+                "was trained with. torchvision's are --mean 0.485,0.456,0.406 --std "
+                "0.229,0.224,0.225"
+            )
         given = options.given(CardOptions)
         stated = {name: getattr(options, name) for name in _PREPROCESSING if name in given}
-        if not (has_preprocessing or stated):
-            warn(
-                f"Warning: {source} does not store its preprocessing. Taking torchvision's for "
-                "ImageNet; --mean, --std and --crop-fraction change that."
-            )
+        network = loaded.model
         card = network.card
-        classes = _classes(source, card, has_classes, options)
+        classes = _classes(source, loaded, options)
         inputs = replace(card.preprocessing, **stated)
         network.card = replace(card, classes=classes, preprocessing=inputs)
         used = *_PREPROCESSING, "labels", "model", "weights_key"
@@ -45,10 +46,8 @@ class PretrainedSource(NetworkSource):
         super().__init__(network, dataclasses.replace(options, **defaults))
 
 
-def _classes(
-    source: str, card: ModelCard, has_classes: bool, options: ExportOptions
-) -> tuple[str, ...]:
-    count = len(card.classes)
+def _classes(source: str, loaded: Source, options: ExportOptions) -> tuple[str, ...]:
+    count = loaded.model.spec.num_classes
     if options.labels is not None:
         names = read_class_names(options.labels)
         if len(names) != count:
@@ -56,8 +55,11 @@ def _classes(
                 f"{options.labels}: names {len(names)} classes, but {source} has {count}"
             )
         return names
-    if card.classes == hub.imagenet_classes():
-        return hub.described_imagenet_classes()
-    if not has_classes:
-        warn(f"Warning: {source} names no classes, so they are numbered; see --labels.")
-    return card.classes
+    if loaded.has_classes:
+        return loaded.model.card.classes
+    # timm's configs leave out ImageNet's names. Bare weights may be fine-tuned, with 1000 outputs.
+    if loaded.has_preprocessing and (imagenet := hub.described_imagenet_classes(count)):
+        return imagenet
+    raise WcnnError(
+        f"{source}: names no classes; give --labels FILE, with its {count} names in output order"
+    )
