@@ -1,5 +1,6 @@
 """The ``wcnn-export`` and ``wcnn-inspect`` commands."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -27,7 +28,7 @@ _GROUPS = [
         "A model without a card",
         "--labels --mean --std",
         "--crop-fraction --interpolation --whole-frame --channel-order --output --scores "
-        "--model --weights-key",
+        "--scale-twice --model --weights-key",
     ),
     FlagGroup(
         "Building",
@@ -113,9 +114,13 @@ def _explain_export(path: Path, out: Path | None) -> None:
         if out:
             say(f"Wrote {', '.join(map(str, client.write_check(path, out)))}")
     finally:  # an engine explains itself without the GPU that its scores need
-        for heading, text in steps:
-            lead = f"{heading:8}"
-            click.echo(click.wrap_text(printable(text), 100, lead, " " * len(lead)))
+        _print_steps(steps)
+
+
+def _print_steps(steps: Iterable[tuple[str, str]]) -> None:
+    for heading, text in steps:
+        lead = f"{heading:8}"
+        click.echo(click.wrap_text(printable(text), 100, lead, " " * len(lead)))
 
 
 def _draw_first_layer(checkpoint: Path, out: Path | None) -> None:
@@ -124,7 +129,9 @@ def _draw_first_layer(checkpoint: Path, out: Path | None) -> None:
     check_output(out, checkpoint, replaces=("plot",))
 
     from wcnn.nn import plots
+    from wcnn_export import client
 
     plots.draw(model, out)
     click.echo("\n".join(plots.summary(model)))
+    _print_steps(client.provenance(model.card))
     say(f"Wrote {out}")

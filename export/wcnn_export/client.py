@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import onnx
 from PIL import Image
 
 from wcnn.card import INPUT_NAME, OUTPUT_NAME, ExportInfo, ModelCard, Preprocessing
@@ -16,11 +17,13 @@ from wcnn.io.versioned import Format
 from wcnn.io.writing import check_output, make_folder, write_atomic
 from wcnn.types import Pixels, Size
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
+from wcnn_runtime.engines.onnx.portability import verdicts
 from wcnn_runtime.engines.onnx.signature import LUMA, Signature
 from wcnn_runtime.engines.opening import open_with
-from wcnn_runtime.engines.protocol import CPU, EngineOptions, fitted_batches
+from wcnn_runtime.engines.protocol import CPU, PRODUCT_NAMES, EngineOptions, fitted_batches
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
 from wcnn_runtime.inference.classifier import CardOptions, leads, make_classifier
+from wcnn_runtime.inference.neighbours import OneAtATime
 
 _KERNELS = {
     "bilinear": "the triangle filter (bilinear)",
@@ -57,17 +60,25 @@ def describe(path: Path) -> Iterator[tuple[str, str]]:
     if file_kind(path) == "onnx":
         with OnnxEngine(path, CPU, EngineOptions()) as engine:
             signature = engine.signature
-        card = _require_card(path, signature.card)
-        batch = str(signature.batch or "any")
+            card = _require_card(path, signature.card)
+            is_swayed = isinstance(make_classifier(engine, CardOptions()).engine, OneAtATime)
+        batch = str(signature.batch or (1 if is_swayed else "any"))
+        graph = onnx.load(path, format="protobuf", load_external_data=False).graph
+        runtimes = list(verdicts(graph, card))
     else:
         sidecar = read_sidecar(path)
         card = sidecar.card
         batch = "{} to {}".format(*sidecar.batch_profile[::2])
+        gpu = f" on {sidecar.gpu_name}" if sidecar.gpu_name and not sidecar.compatible_with else ""
+        runtimes = [f"Only {PRODUCT_NAMES[sidecar.flavour]} {sidecar.library_version}{gpu}."]
     export = card.export or ExportInfo()
     inputs = card.preprocessing
     yield "Model", f"{card.spec.name} in {export.precision}, from {card.source or card.written_by}"
+    yield from provenance(card)
     if card.untrained:
         yield "Warning", "Its weights are random, so its answers mean nothing."
+    for index, verdict in enumerate(runtimes):
+        yield "" if index else "Runs in", verdict
     yield "Input", f"{_input(card, signature)}. N, the batch, is {batch}."
     yield "Pixels", _pixels(inputs, signature)
     if card.frame:
@@ -82,6 +93,14 @@ def describe(path: Path) -> Iterator[tuple[str, str]]:
     yield from _thresholds(card, export)
     for index, label in enumerate(card.classes):
         yield "" if index else "Classes", f"{index} {label}"
+
+
+def provenance(card: ModelCard) -> Iterator[tuple[str, str]]:
+    """Yield what the card knows of the pretrained weights that the model started from."""
+    if card.source_revision:
+        yield "Commit", f"{card.source_revision} of {card.source}"
+    if card.source_licence:
+        yield "Licence", f"Inherited from {card.source}: {card.source_licence}."
 
 
 def _require_card(path: Path, card: ModelCard | None) -> ModelCard:
@@ -166,7 +185,7 @@ def _named(size: Size) -> str:
 def write_check(path: Path, folder: Path) -> list[Path]:
     """Write a test image, the exact input for it and the scores, and return the three files."""
     files = [folder / name for name in ("image.png", "input.bin", "expected.json")]
-    is_earlier_check = files[2].exists()
+    is_earlier_check = files[2].exists() and files[2].stat().st_size
     check_output(files[2], path, replaces=("client check",))
     for file in files[:2]:
         if file.exists() and not is_earlier_check:

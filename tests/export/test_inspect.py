@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 import wcnn
 from tests.support import SAMPLES, fails, succeeds
-from tests.toy_models import jumpy_model
+from tests.toy_models import graph_model, jumpy_model
 from wcnn.nn.plots import draw, summary
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import inspect
@@ -107,6 +107,43 @@ def test_an_engine_is_explained_without_a_gpu(rtx, twin_onnx, tmp_path):
     with pytest.warns(wcnn.WcnnWarning, match="has not run"):
         export_model(twin_onnx, tmp_path / "m", ExportOptions(engine="trt-rtx", device="cpu"))
     assert "N, the batch, is 1 to 32" in " ".join(succeeds(inspect, tmp_path / "m").stdout.split())
+
+
+def explained(source, folder, **flags):
+    export_model(source, folder / "m.onnx", ExportOptions(**flags))
+    return " ".join(succeeds(inspect, folder / "m.onnx").stdout.split())
+
+
+@pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
+def test_it_names_the_runtimes_that_take_an_export(twin_onnx, colours, tmp_path):
+    assert "OpenVINO, OpenCV 4.14 DNN, OpenCV 5.1 DNN. Input" in explained(twin_onnx, tmp_path)
+    for flags in ({"phase_lock": True}, {"frame": (40, 40)}):
+        assert "OpenVINO, OpenCV 5.1 DNN. Not OpenCV 4.14" in explained(
+            twin_onnx, tmp_path, **flags
+        )
+
+
+@pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
+@pytest.mark.parametrize(
+    ("nodes", "words"),
+    [
+        ([("HardSigmoid", "x", "a", {})], "Not OpenCV 5.1 DNN, which gives wrong scores"),
+        ([("Softplus", "x", "a", {})], "'Softplus' have not been tried"),
+        (
+            [("QuantizeLinear", "x step", "q", {}), ("DequantizeLinear", "q step", "a", {})],
+            "OpenCV 4.14 DNN. Not OpenCV 5.1 DNN, which fails on many INT8 files",
+        ),
+        (
+            [("ReduceMean", "x", "m", {"axes": [0]}), ("Sub", "x m", "a", {})],
+            "N, the batch, is 1.",
+        ),
+    ],
+)
+def test_it_judges_someones_graph_by_what_it_holds(tmp_path, nodes, words):
+    head = [("GlobalAveragePool", "a", "p", {}), ("Flatten", "p", "y", {})]
+    theirs = graph_model(tmp_path / "a.onnx", nodes + head, {"step": np.float32(0.1)})
+    (tmp_path / "names").write_text("a\nb\nc")
+    assert words in explained(theirs, tmp_path, mean=0.5, std=0.5, labels=tmp_path / "names")
 
 
 def test_a_stored_check_opens():
