@@ -1,4 +1,4 @@
-"""The committed code installs and works in fresh environments: wheel, git URL, and no torch."""
+"""The committed code installs and works in fresh environments: wheel, git, no torch, oldest."""
 
 import os
 import shutil
@@ -8,7 +8,7 @@ import venv
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, require_hub
 
 GIT_URL = f"git+file://localhost{ROOT}"
 
@@ -72,3 +72,27 @@ def test_an_install_without_torch_runs_and_quantises_onnx_files(wheel, run, twin
     assert (tmp_path / "tuned/report.html").is_file()
     refusal = run("wcnn-export --untrained resnet18 --out never.onnx", succeeds=False)
     assert "pip install" in refusal.stderr
+
+
+@pytest.mark.parametrize("extras", ["train,cpu,video,heic,tensorboard", "cpu"])
+def test_the_lowest_versions_work(extras, wheel, run, twin_onnx, tmp_path):
+    """Also without torch, whose exporter needs a newer onnx-ir than we do."""
+    run("pip install uv")
+    lowest = "uv pip install --no-cache --python env/bin/python --resolution lowest-direct"
+    run(lowest, "-r", ROOT / "pyproject.toml", *(f"--extra={each}" for each in extras.split(",")))
+    run("pip install --no-deps", wheel)
+    shutil.copy(twin_onnx, tmp_path / "twin.onnx")
+    if "train" in extras:
+        require_hub("timm/resnet18.a1_in1k")
+        run("hf download timm/resnet18.a1_in1k config.json --cache-dir hub")
+        run(
+            "wcnn-train --model resnet18-cwcnn --pretrained --recipe steady --data data --out run "
+            "--epochs 1 --image-size 64 --tensorboard"
+        )
+        run("wcnn-export run/model.safetensors --out twin.onnx")
+        run("wcnn-export timm/resnet18.a1_in1k --input-size 96 --out stock.onnx")
+        run("wcnn-inspect run/model.safetensors")
+    run("wcnn-export twin.onnx --precision int8 --calibration data --frame 40x40 --out small.onnx")
+    run("wcnn-bench twin.onnx small.onnx --data data --batch 1 --runs 10 --html report.html")
+    run("wcnn-predict small.onnx data/test/red")
+    run("wcnn-inspect small.onnx --out check")
