@@ -42,7 +42,7 @@ IMAGE_COUNTS = {"photos/0": 1024, "photos/1": 1024, "calibration": 32}
 @click.command(cls=Command, help=__doc__)
 @click.option("--out", type=PATH, default="gpu-check.txt", help="The report to write.")
 def gpu_check(out: Path) -> None:
-    check_output(out, replaces=("text",))
+    check_output(out, replaces=("GPU check",))
     require_gpu("The GPU check", "run it on another machine")
     report = "wcnn GPU check, format version 1\n"
     failed = 0

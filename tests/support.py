@@ -87,6 +87,16 @@ def write_images(folder, names, size=(12, 12)):
     return folder
 
 
+def once(*arguments):
+    """Drop each flag, with its value, that a later one repeats. Commands refuse a repeat."""
+    kept = []
+    for word in arguments:
+        if str(word).startswith("--") and word in kept:
+            del kept[kept.index(word) : kept.index(word) + 2]
+        kept.append(word)
+    return kept
+
+
 def run(command, *arguments):
     """Run a command in this process. An exception that would print a traceback fails the test."""
     return CliRunner().invoke(command, [str(a) for a in arguments], catch_exceptions=False)

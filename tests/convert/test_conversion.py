@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import wcnn
-from tests.support import fails, scrambled, succeeds, write_images
+from tests.support import fails, once, scrambled, succeeds, write_images
 from wcnn.data.seen import digests_of, file_digest
 from wcnn.nn.checkpoint import read_checkpoint
 from wcnn_convert import conversion, distil, held_out
@@ -110,14 +110,14 @@ def test_mostly_unreadable_images_are_too_few(job, tmp_path):
     for number in range(200):
         (images / f"{number}.heic").write_bytes(b"not decoded")
     flags = ["--images", images, "--out", tmp_path / "run", "--skip-bad"]
-    fails(convert, *job, *flags, saying="leaves too few")
+    fails(convert, *once(*job, *flags), saying="leaves too few")
 
 
 def test_damaged_images_stop_the_run_or_are_skipped(job, clock, tmp_path):
     images = shutil.copytree(job[2], tmp_path / "images")
     bad = find_images(images).held_out[3]
     bad.write_bytes(b"")
-    flags = [*job, "--images", images, "--out", tmp_path / "run"]
+    flags = once(*job, "--images", images, "--out", tmp_path / "run")
     fails(convert, *flags, saying=[str(bad), "--skip-bad"])
     assert not (tmp_path / "run" / "last.safetensors").exists()
     clock.stop_at = clock.now + 10
@@ -147,7 +147,7 @@ def test_refusals_leave_nothing(job, no_gpu, tmp_path):
         (["--resume"], "nothing to resume"),
         (["--minutes", 0.1], "leaves no time"),
     ):
-        fails(convert, *job, "--out", out, *flags, saying=words)
+        fails(convert, *once(*job, "--out", out, *flags), saying=words)
         assert not list(out.glob("*.safetensors"))
     fails(convert, job[0], "--out", out, saying="give --images")
 

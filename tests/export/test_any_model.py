@@ -41,6 +41,9 @@ def test_a_hub_name_brings_its_preprocessing_and_classes(tmp_path, monkeypatch):
         "timm/test_resnet.r160_in1k",
     )
     assert_gives(tmp_path / "m.onnx", net(IMAGES))
+    usual = ExportOptions(crop_fraction=1, interpolation="bilinear")  # they override it too
+    inputs = export_model(tmp_path, tmp_path / "m.onnx", usual).preprocessing
+    assert (inputs.crop_fraction, inputs.interpolation) == (1, "bilinear")
 
 
 def test_bare_weights_are_described_by_flags(tmp_path):

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.support import fails, run, succeeds, write_images
+from tests.support import fails, once, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, jumpy_model, linear_model
 from wcnn.concurrency import prefetch_map
 from wcnn.data import transforms
@@ -33,9 +33,7 @@ def test_one_table_and_a_json_file(twin_onnx, colours, tmp_path):
     result = succeeds(
         bench,
         *models,
-        *QUICK,
-        "--batch",
-        "1,4",
+        *once(*QUICK, "--batch", "1,4"),
         "--threads",
         1,
         "--data",

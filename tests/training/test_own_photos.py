@@ -45,6 +45,7 @@ def weights(tmp_path_factory):
     folder = tmp_path_factory.mktemp("weights")
     safetensors.torch.save_file(scrambled("resnet18").state_dict(), folder / "model.safetensors")
     (folder / "config.json").write_text(json.dumps(CONFIG))
+    (folder / "README.md").write_text("---\nlicense: mit\n---\n")
     return folder
 
 
@@ -116,15 +117,16 @@ def test_pretrained_fits_the_hubs_weights_into_the_model(fetched, weights, colou
     flags = ["--model", name, "--pretrained", "--data", colours, "--out", tmp_path]
     succeeds(train, *flags, "--epochs", 1, "--lr", 1e-12)
     succeeds(train, *flags, "--resume")
-    assert fetched == ["timm/resnet18.a1_in1k"] * 2  # its two files, once
+    (source,) = (asked.partition("@")[0] for asked in fetched)  # once
     model = wcnn.load(tmp_path / "model.safetensors")
     card, theirs = model.card, safetensors.torch.load_file(weights / "model.safetensors")
-    assert (card.spec.name, card.training.recipe, card.source) == (name, "fast", fetched[0])
+    assert (card.spec.name, card.training.recipe, card.source) == (name, "fast", source)
     assert (card.preprocessing.mean, card.preprocessing.size) == ((0.5,) * 3, (32, 32))
     torch.testing.assert_close(model.layer3[1].conv1.weight, theirs["layer3.1.conv1.weight"])
     distances = torch.cdist(model.conv1.weight.flatten(1), theirs["conv1.weight"].flatten(1))
     assert distances.amin(dim=1).max() < 1e-2
-    fails(train, *flags, "--resume", "--pretrained", weights, saying="did not start from")
+    flags.insert(3, weights)
+    fails(train, *flags, "--resume", saying="did not start from")
 
 
 @pytest.mark.parametrize(
@@ -142,7 +144,7 @@ def test_a_start_that_cannot_be(weights, twin_checkpoint, colours, tmp_path, mon
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", offline)
     for more, words in (
-        (["--model", "resnet18", "--pretrained"], "--pretrained FOLDER"),
+        (["--model", "resnet18", "--pretrained"], "hf download timm/resnet18.a1_in1k"),
         (["--model", "alexnet", "--pretrained"], "--pretrained FILE"),
         (["--pretrained"], "needs --model"),
         (["--model", "resnet34", "--pretrained", weights], "resnet18, not resnet34"),

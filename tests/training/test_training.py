@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import wcnn
-from tests.support import ROOT, fails, noise_batch, succeeds, write_images
+from tests.support import ROOT, fails, noise_batch, once, succeeds, write_images
 from tests.training.runs import assert_same_run, metrics, on_step, torchrun
 from wcnn.data.datasets import read_labelled_images
 from wcnn.spec import parse_name
@@ -33,7 +33,7 @@ MODEL = "resnet18-cwcnn"
 def flags(data, out, *more, model=MODEL):
     # 21 images in batches of 10 leave a last batch of one.
     fixed = ["--batch-size", 10, "--lr", 0.003, "--device", "cpu"]
-    return ["--model", model, "--data", data, "--out", out, *fixed, *more]
+    return once("--model", model, "--data", data, "--out", out, *fixed, *more)
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from PIL import Image
 
 import wcnn
 from tests.browser import opened
-from tests.support import fails, succeeds, write_images
+from tests.support import fails, once, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, graph_model, jumpy_model
 from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
@@ -152,7 +152,7 @@ def test_a_stopped_search_keeps_its_best_file_and_goes_on(search_among, tmp_path
 
 def test_wishes_that_cannot_be_met_are_named_beside_a_usable_file(search_among, tmp_path):
     arguments = search_among(jumpy_model, colour=colour_model)
-    result = succeeds(command, *arguments, "--max-time", 0.001, "--minutes", 0.0001)
+    result = succeeds(command, *once(*arguments, "--max-time", 0.001, "--minutes", 0.0001))
     for wish in (
         "--max-time 0.001: the file takes 1.00",
         "--minutes 0.0001 left 1 candidate untried",

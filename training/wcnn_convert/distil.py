@@ -62,7 +62,8 @@ def load_resnet(options: ConvertOptions) -> Network:
                 f"{source}: is a {name}; wcnn-convert takes the standard ResNet-18, 34 and 50"
             )
 
-    model, has_preprocessing, has_classes = load_source(source, None, options.weights_key, accept)
+    loaded = load_source(source, None, options.weights_key, accept, as_is=True)
+    model, has_preprocessing, has_classes = loaded
     given = {name: getattr(options, name) for name in ("crop_fraction", "mean", "std", "depth")}
     given["size"] = options.input_size
     classes = read_class_names(options.labels) if options.labels else model.card.classes

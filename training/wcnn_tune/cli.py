@@ -21,7 +21,7 @@ from wcnn_tune.options import TuneOptions
             "A source without a card",
             "--labels --mean --std",
             "--crop-fraction --interpolation --whole-frame --channel-order --output --scores "
-            "--model --weights-key",
+            "--scale-twice --model --weights-key",
         ),
     ],
     example="wcnn-tune --data photos --minutes 30 --out tuned",

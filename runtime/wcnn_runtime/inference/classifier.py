@@ -36,10 +36,10 @@ class CardOptions(Options):
     mean: Colour | None = option(None, "The mean to subtract, on a scale of 0 to 1.", "R,G,B")
     std: Colour | None = option(None, "The deviation to divide by, on a scale of 0 to 1.", "R,G,B")
     labels: StrPath | None = option(None, "Class names, one a line, in output order.", "FILE")
-    crop_fraction: float = option(
-        1.0, "The crop's share of the image: 0.875 resizes to 256 and crops 224.", ge=0.25, le=1
+    crop_fraction: float | None = option(
+        None, "The crop's share: 0.875 resizes to 256 and crops 224. Default: 1.", ge=0.25, le=1
     )
-    interpolation: Interpolation = option("bilinear", "The filter that resizes images.")
+    interpolation: Interpolation | None = option(None, "The resize's filter. Default: bilinear.")
     whole_frame: bool = option(False, "Stretch images to the input size, and do not crop them.")
     depth: int | None = option(None, DEPTH_HELP, "BITS", ge=8, le=16)
 
@@ -248,8 +248,8 @@ def _stated_preprocessing(
     with error_context(path):
         return Preprocessing(
             size=info.input_size,
-            crop_fraction=options.crop_fraction,
-            interpolation=options.interpolation,
+            crop_fraction=options.crop_fraction or 1,
+            interpolation=options.interpolation or "bilinear",
             mean=mean,
             std=std,
             whole_frame=options.whole_frame,
