@@ -19,6 +19,7 @@ from wcnn.errors import WcnnError, error_context, some, warn
 from wcnn.options import DEPTH_HELP, Options, option
 from wcnn.progress import log
 from wcnn.types import Colour, Doubles, Floats, Indices, Pixels, StrPath
+from wcnn_runtime.engines.graph import LEAST_BYTE_SCALE
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
 from wcnn_runtime.engines.onnx.signature import Signature
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Images, as_fed, noise_images
@@ -35,10 +36,10 @@ class CardOptions(Options):
     mean: Colour | None = option(None, "The mean to subtract, on a scale of 0 to 1.", "R,G,B")
     std: Colour | None = option(None, "The deviation to divide by, on a scale of 0 to 1.", "R,G,B")
     labels: StrPath | None = option(None, "Class names, one a line, in output order.", "FILE")
-    crop_fraction: float = option(
-        1.0, "The crop's share of the image: 0.875 resizes to 256 and crops 224.", ge=0.25, le=1
+    crop_fraction: float | None = option(
+        None, "The crop's share: 0.875 resizes to 256 and crops 224. Default: 1.", ge=0.25, le=1
     )
-    interpolation: Interpolation = option("bilinear", "The filter that resizes images.")
+    interpolation: Interpolation | None = option(None, "The resize's filter. Default: bilinear.")
     whole_frame: bool = option(False, "Stretch images to the input size, and do not crop them.")
     depth: int | None = option(None, DEPTH_HELP, "BITS", ge=8, le=16)
 
@@ -236,13 +237,19 @@ def _stated_preprocessing(
         needed = "--mean, --std and --labels" if needs_names else "--mean and --std"
         needed = "--labels" if takes_bytes else needed
         raise WcnnError(f"{path}: has no model card; give {needed}")
+    if signature and signature.expects_byte_levels and max(std) > 1 / LEAST_BYTE_SCALE:
+        raise WcnnError(
+            f"{path}: its graph normalises levels of 0 to 255 itself, but --mean and --std would "
+            "scale them first; give --mean 0 --std 1/255. If it was trained on images scaled "
+            "twice, add --scale-twice"
+        )
     if signature and signature.is_grey and len({*zip(mean, std, strict=True)}) > 1:
         raise WcnnError(f"{path}: takes grey images; give one number for --mean and one for --std")
     with error_context(path):
         return Preprocessing(
             size=info.input_size,
-            crop_fraction=options.crop_fraction,
-            interpolation=options.interpolation,
+            crop_fraction=options.crop_fraction or 1,
+            interpolation=options.interpolation or "bilinear",
             mean=mean,
             std=std,
             whole_frame=options.whole_frame,
