@@ -12,7 +12,8 @@ import wcnn
 from common import print_table, timer, with_interval
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
-from wcnn.data.datasets import link_images, read_labelled_images
+from wcnn.data.datasets import read_labelled_images
+from wcnn.data.selections import write_selection
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import open_engine, predict
 from wcnn_runtime.bench.speed import time_interleaved
@@ -73,7 +74,8 @@ def operating_point(model: Path, data: Path, recall: str) -> None:
     for seed in range(HALVINGS):
         first, second = np.array_split(np.random.default_rng(seed).permutation(len(images)), 2)
         with TemporaryDirectory() as scratch:
-            half = link_images(images.subset(first), Path(scratch, "half")).folder
+            half = Path(scratch, "half.json")
+            write_selection(images.subset(first), half)
             decided = Path(scratch, "decided.onnx")
             export_model(model, decided, ExportOptions(recall=recall, calibration=half))
             answers = _answers(decided, [images.path(k) for k in second])

@@ -18,7 +18,8 @@ import wcnn
 from common import benchmark_cached, print_table, with_interval
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
-from wcnn.data.datasets import link_images, read_labelled_images
+from wcnn.data.datasets import read_labelled_images
+from wcnn.data.selections import write_selection
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.graph import FP32_PREFIX, card_of
@@ -79,12 +80,13 @@ def flips(checkpoint: Path, data: Path, out: Path) -> None:
     """Compare the flips of CHECKPOINT, locked, in INT8 with its own in fp32."""
     images = read_labelled_images(data)
     order = np.random.default_rng(0).permutation(len(images))
-    link_images(images.subset(order[:CALIBRATION_IMAGES]), out / "calibration")
-    link_images(images.subset(order[CALIBRATION_IMAGES:]), out / "measured")
+    calibration, measured = out / "calibration.json", out / "measured.json"
+    write_selection(images.subset(order[:CALIBRATION_IMAGES]), calibration)
+    write_selection(images.subset(order[CALIBRATION_IMAGES:]), measured)
     exact = _export(checkpoint, out / "fp32.onnx", LOCKED)
-    files = [exact, _quantise(exact, out / "calibration", "cpu")]
-    files.append(_quantise_with_onnxruntime(exact, out / "calibration"))
-    options = BenchOptions(data=out / "measured", perturb=CAUSES, batches=(1,), threads=1)
+    files = [exact, _quantise(exact, calibration, "cpu")]
+    files.append(_quantise_with_onnxruntime(exact, calibration))
+    options = BenchOptions(data=measured, perturb=CAUSES, batches=(1,), threads=1)
     first, *others = benchmark_cached(files, options, out / "results.json").models
     rows = []
     for model in others:

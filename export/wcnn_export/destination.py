@@ -3,8 +3,9 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from wcnn.card import ModelCard
-from wcnn.errors import WcnnError, warn
+from wcnn.card import ModelCard, SeenImages
+from wcnn.data.seen import write_seen
+from wcnn.errors import WcnnError
 from wcnn.io.writing import atomic_path, check_output
 from wcnn.options import checked
 from wcnn.progress import log
@@ -20,7 +21,8 @@ class Destination:
     """The file of ``--out``, a folder of ``--triton``, or both."""
 
     def __init__(self, out: StrPath | None, card: ModelCard, options: ExportOptions) -> None:
-        self._paths = [] if out is None else [Path(checked("out", out, StrPath))]
+        self._out = None if out is None else Path(checked("out", out, StrPath))
+        self._paths = [self._out] if self._out else []
         self._triton = None
         if options.triton is not None:
             name = self._paths[0].stem if self._paths else card.spec.name
@@ -36,11 +38,17 @@ class Destination:
         for path in self._paths:
             check_output(path, replaces=("onnx", "tensorrt"))
             if path.suffix.lower() in misleading_suffixes:
-                warn(f"Warning: {path} is named like another kind than --engine {options.engine}.")
+                remedy = "add --engine trt or trt-rtx" if is_onnx else "drop --engine"
+                raise WcnnError(
+                    f"{path}: its suffix is of another kind of file than --engine "
+                    f"{options.engine} writes; change it, or {remedy}"
+                )
             if not is_onnx:
                 check_output(sidecar_path(path), replaces=("engine card",))
 
-    def write(self, artifact: Artifact) -> None:
+    def write(self, artifact: Artifact, seen: SeenImages | None) -> None:
+        if self._out:  # and not into a Triton repository, which is shipped whole
+            write_seen(seen, self._out)
         for path in self._paths:
             files = {path: artifact.data}
             if artifact.sidecar:

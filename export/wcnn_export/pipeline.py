@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wcnn.card import ModelCard, Preprocessing
+from wcnn.data.seen import for_shipping
 from wcnn.errors import WcnnError
 from wcnn.io.reading import file_kind, require_file
 from wcnn.io.writing import check_output
 from wcnn.options import checked
 from wcnn.types import StrPath
 from wcnn_export.destination import Destination
+from wcnn_export.graph import card_of, with_card
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.byte_input import ByteInput
 from wcnn_export.passes.fp16 import Fp16
@@ -101,8 +103,10 @@ def export_model(
         proto = fitted.apply(proto)
         if rival:
             report_speed(proto, rival, target)
-    artifact = target.build(proto, Verifier(reference, card.preprocessing))
-    destination.write(artifact)
+    card = card_of(proto)
+    shipped = with_card(proto, for_shipping(card))
+    artifact = target.build(shipped, Verifier(reference, card.preprocessing))
+    destination.write(artifact, card.seen)
     return artifact.card
 
 

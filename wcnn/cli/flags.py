@@ -59,6 +59,8 @@ def add_flags(options: type[Options], *, without: str = "") -> Callable[[Any], A
         for field in reversed(fields(options)):
             if field.name != without:
                 name = field.metadata["flag"] or flag_name(field.name)
+                if field.type == bool | None:  # without either flag, the data decides
+                    name = f"{name}/--no-{name.removeprefix('--')}"
                 command = click.option(name, field.name, **_attributes(field))(command)
         return command
 

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from wcnn.card import ExportInfo, GraphInfo, ModelCard
 from wcnn.data.folders import canonical
+from wcnn.data.seen import with_seen
 from wcnn.errors import WcnnError
 from wcnn.io.reading import DESCRIPTIONS, file_kind, require_file
 from wcnn.progress import log
@@ -111,7 +112,7 @@ class OnnxSource(Source):
         """Return the file's own card, or a new one from the options."""
         classes = self._classifier.classes
         scores = self._classifier.scores
-        own = self._signature.card
+        own = self._signature.card and with_seen(self._signature.card, self._file)
         card = own or ModelCard(spec=ModelSpec("onnx", num_classes=len(classes)), classes=classes)
         is_our_graph = own is not None and own.graph is None and scores == "logits"
         order, output = self._signature.channel_order, self._signature.output

@@ -1,6 +1,7 @@
 """A strong pretrained network's features of each training image, computed once for a run."""
 
 import hashlib
+from pathlib import Path
 from threading import Event
 
 import msgspec
@@ -20,11 +21,12 @@ from wcnn.io.writing import write_atomic
 from wcnn.nn.models import build_model, with_input_size
 from wcnn.nn.network import FeatureTap, Network
 from wcnn.nn.transfer import dead_leaves, transfer
-from wcnn.pretrained.source import load_source
+from wcnn.pretrained.source import fingerprint, load_source
 from wcnn.progress import progress
 from wcnn_training.data.batches import BatchPlan, BatchReader
 from wcnn_training.data.transforms import Normaliser
 from wcnn_training.distributed import World
+from wcnn_training.run.folder import ELSEWHERE
 from wcnn_training.run.job import Job
 
 _KEY = "wcnn.teacher"
@@ -38,6 +40,8 @@ class TeacherInfo(msgspec.Struct, frozen=True, kw_only=True):
     teacher: str
     images_sha256: str
     """Of the images' contents in order, and of how they are read."""
+    weights_sha256: str | None = None
+    """Of a teacher on this disk, which may be replaced under its name."""
 
 
 TEACHER_INFO = Format("wcnn-teacher-features", 1, TeacherInfo)
@@ -52,7 +56,8 @@ def teacher_features(job: Job, world: World, stop: Event) -> Tensor | None:
     digest = hashlib.sha256(msgspec.json.encode([inputs.size, inputs.whole_frame, inputs.depth]))
     for path in job.train.images.paths():
         digest.update(file_digest(path) or b"")
-    info = TeacherInfo(teacher=name, images_sha256=digest.hexdigest())
+    weights = fingerprint(name) if Path(name).exists() else None
+    info = TeacherInfo(teacher=name, images_sha256=digest.hexdigest(), weights_sha256=weights)
     features = _stored(job, info)
     if world.all_reduce([features is None])[0]:
         with world.propagate_errors():
@@ -71,9 +76,14 @@ def _stored(job: Job, wanted: TeacherInfo) -> Tensor | None:
     try:
         with safetensors.safe_open(job.folder.teacher, framework="pt") as file:
             info = TEACHER_INFO.decode((file.metadata() or {})[_KEY], job.folder.teacher)
-            return file.get_tensor("features") if info == wanted else None
+            features = file.get_tensor("features")
     except (OSError, KeyError, safetensors.SafetensorError):
         return None
+    if (info.teacher, info.images_sha256) != (wanted.teacher, wanted.images_sha256):
+        return None
+    if len({info.weights_sha256, wanted.weights_sha256} - {None}) > 1:
+        raise WcnnError(f"{wanted.teacher}: has changed since it taught this run; {ELSEWHERE}")
+    return features
 
 
 @torch.random.fork_rng(devices=[])

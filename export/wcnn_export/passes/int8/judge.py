@@ -111,13 +111,14 @@ class Judge:
         count = len(own.leads)
         changes = np.hstack([own.view_leads[name] - exact.view_leads[name] for name in CAUSES])
         exceeded = exceedances(changes, exact.leads[exact.near])
+        smooth_changes = smooth_rates(exceeded, exact.near, self._evaluation.weights)[0]
         agreement = proportion(float(np.mean(own.top_two[:, 0] == exact.top_two[:, 0])), count)
         more_flips = own.flip_rate[0] - exact.flip_rate[0]
         more_flips /= max(exact.flip_rate[0], _NEGLIGIBLE_FLIP_RATE)
         return QuantisationError(
             more_flips=more_flips,
             # The smooth estimate follows two classes of the near ties, and misses gross errors.
-            disagreement=max(smooth_rates(exceeded, exact.near, count)[0], 1 - agreement.high),
+            disagreement=max(smooth_changes, 1 - agreement.high),
             lost_classes=lost,
             logit_error=logit_error,
             summary=f"On {count} held-out images it has about {1 + more_flips:.2f}× the flips of "
