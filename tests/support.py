@@ -113,7 +113,7 @@ def fails(command, *arguments, saying):
     assert result.exit_code != 0, result.output
     assert "Traceback" not in result.output
     for words in [saying] if isinstance(saying, str) else saying:
-        assert words in result.stderr
+        assert words in result.stderr, result.stderr
     return result
 
 

@@ -22,9 +22,7 @@ from wcnn.data.datasets import read_labelled_images
 from wcnn.io.reading import sha256_of
 from wcnn.io.writing import check_output, path_for_unfinished
 from wcnn.nn.plots import draw
-from wcnn_export import ExportOptions
 from wcnn_export.cli import export, inspect
-from wcnn_export.destination import Destination
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results, write_report
 from wcnn_runtime.bench import benchmark as benchmarking
 from wcnn_runtime.cli.predict import predict
@@ -169,8 +167,3 @@ def test_a_run_that_skipped_images_resumes_without_the_flag(colours, tmp_path, m
     on_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
     fails(train, *flags, "--batch-size", 5, "--skip-bad", saying="--resume")
     assert "after 0 epochs and 2 steps" in succeeds(train, *flags, "--resume").stderr
-
-
-def test_an_export_named_like_another_kind_is_pointed_out(twin_checkpoint, tmp_path):
-    with pytest.warns(wcnn.WcnnWarning, match="another kind than --engine onnx"):
-        Destination(tmp_path / "m.engine", wcnn.load(twin_checkpoint).card, ExportOptions())

@@ -138,9 +138,9 @@ def test_the_first_releases_ways_to_ask_for_a_default_still_work(twin_onnx, opti
         assert engine.run(np.zeros((2, 3, 32, 32), np.float32)).shape == (2, 3)
 
 
-def test_the_first_releases_bench_options_still_work(colours, tmp_path):
+def test_the_largest_shift_follows_the_input_unless_given(colours, tmp_path):
     model = colour_model(tmp_path / "m.onnx")
     options = {"data": colours, "batches": 1, "quick": True, "limit": 3, "examples": 200}
-    for asked, shift in ((0, 4), (40, 40)):
-        wanted = wcnn_runtime.BenchOptions(**options, max_shift=asked, runs=0)
+    for asked, shift in ((None, 4), (40, 40)):
+        wanted = wcnn_runtime.BenchOptions(**options, max_shift=asked, runs=10)
         assert wcnn_runtime.benchmark(model, wanted).data.max_shift_px == shift

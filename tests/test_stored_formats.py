@@ -6,6 +6,7 @@ The network is a twin whose trunk passes the stem's features straight on, so it 
 import json
 import lzma
 import shutil
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 import wcnn
 from tests.support import SAMPLES, noise_image, succeeds, write_images
 from wcnn.data.images import load_image
+from wcnn.data.selections import read_selection
 from wcnn.data.transforms import preprocess
 from wcnn_convert.cli import convert
 from wcnn_runtime import load_results, open_engine, predict, write_report
@@ -23,7 +25,7 @@ from wcnn_training.cli import train
 from wcnn_tune.choice import choose, contenders_of
 from wcnn_tune.state import STATE, hashed
 
-V1, V2 = SAMPLES / "v1", SAMPLES / "v2"
+V1, V2, V4 = SAMPLES / "v1", SAMPLES / "v2", SAMPLES / "v4"
 
 
 @pytest.fixture
@@ -113,6 +115,32 @@ def test_card_training_state_and_metrics_v2(tmp_path):
     assert lines[:2] == (V2 / "metrics.csv").read_text().splitlines()
 
 
+def test_training_state_v4_and_its_seen_list_v1(tmp_path):
+    shutil.unpack_archive(V4 / "images.zip", tmp_path)
+    shutil.copy(V4 / "last.safetensors.seen.json", tmp_path)
+    card = wcnn.load(unpacked("last.safetensors", tmp_path, V4)).card
+    assert len(card.seen.digests) == 12 * 8
+    flags = ["--data", tmp_path / "data", "--out", tmp_path, "--epochs", 2, "--resume"]
+    told = succeeds(train, *flags).stderr
+    assert "Resuming after 1 epochs" in told
+    assert "3 kept unseen" in told
+
+
+def test_selection_v1(tmp_path):
+    shutil.unpack_archive(V4 / "images.zip", tmp_path)
+    parts = tmp_path / "tuned/parts"
+    parts.mkdir(parents=True)
+    images = read_selection(Path(shutil.copy(V4 / "selection.json", parts)))
+    assert images.labels == ("blue", "blue", "green", "green", "red", "red")
+    assert all(path.is_file() for path in images.paths())
+
+
+def test_tuning_state_v2(tmp_path):
+    stored = unpacked("tuning.json", tmp_path, V4).read_text()
+    state = STATE.decode(stored, "tuning.json")
+    assert_keeps(json.loads(msgspec.json.encode(state)), json.loads(stored))
+
+
 def test_a_locked_export_v2(tmp_path):
     with open_engine(unpacked("locked.onnx", tmp_path, V2), device="cpu") as engine:
         assert engine.info.card.phase_lock.margin == engine.info.card.preprocessing.margin == 8
@@ -156,7 +184,7 @@ def test_engine_card_v1(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "shown"), [(V1, "Least steady images"), (V2, "Flicker on video")]
+    ("version", "shown"), [(V1, "Least steady images"), (V2, "Flicker on video"), (V4, "baseline")]
 )
 def test_results(tmp_path, version, shown):
     results = load_results(version / "results.json")

@@ -6,7 +6,8 @@ import torch
 from onnx.reference import ReferenceEvaluator
 
 import wcnn
-from tests.support import ROOT, fails, relative_error, scrambled, succeeds
+from tests.support import ROOT, fails, once, relative_error, scrambled, succeeds
+from tests.toy_models import colour_model
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.sources import network as source
@@ -104,7 +105,7 @@ def test_a_wrong_export_is_caught_and_nothing_is_replaced(
         return folded
 
     monkeypatch.setattr(source, "fold", faulty)
-    (tmp_path / "m.onnx").write_text("older")
+    older = colour_model(tmp_path / "m.onnx").read_bytes()
     fails(
         export,
         twin_checkpoint,
@@ -116,7 +117,7 @@ def test_a_wrong_export_is_caught_and_nothing_is_replaced(
         tmp_path / "repo",
         saying="verification failed",
     )
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"m.onnx": "older"}
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"m.onnx": older}
 
 
 def test_a_first_image_near_a_tie_does_not_inflate_the_error(twin_onnx):
@@ -205,7 +206,8 @@ def test_the_fp16_modulus_neither_overflows_nor_vanishes(twin_checkpoint, tmp_pa
 )
 def test_bad_requests_write_nothing(twin_checkpoint, twin_onnx, tmp_path, arguments, words):
     files = {"CHECKPOINT": twin_checkpoint, "ONNX": twin_onnx}
-    fails(export, "--out", tmp_path / "m", *(files.get(a, a) for a in arguments), saying=words)
+    given = once("--out", tmp_path / "m", *(files.get(a, a) for a in arguments))
+    fails(export, *given, saying=words)
     assert not list(tmp_path.iterdir())
 
 

@@ -75,10 +75,12 @@ def detector(folder, sign=1, floor=0.0, classes=CLASSES):
         ("Gemm", "e head bias", "y", {}),
     ]
     shape = ("N", 3, SIDE, SIDE)
-    path = graph_model(folder / "a.onnx", nodes, constants, shape=shape, names=json.dumps(classes))
+    path = graph_model(
+        folder / "theirs.onnx", nodes, constants, shape=shape, names=json.dumps(classes)
+    )
     export_model(path, folder / "fp32.onnx", ExportOptions(mean=0.5, std=0.25, input="uint8"))
-    export_model(folder / "fp32.onnx", path, ExportOptions(input="float32"))
-    return path
+    export_model(folder / "fp32.onnx", folder / "a.onnx", ExportOptions(input="float32"))
+    return folder / "a.onnx"
 
 
 def called_defects(path, images):

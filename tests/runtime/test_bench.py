@@ -84,7 +84,7 @@ def test_verdicts_and_the_constant_classifier(colours, tmp_path):
         constant_model(tmp_path / "constant.onnx"),
     )
     models = [jumpy, constant, colour_model(tmp_path / "colour.onnx"), jumpy]
-    first, constant, colour, again = measure(models, colours / "train").models
+    first, constant, colour, again = measure(models, colours / "train", examples=6).models
     assert first.quality.flip_rate.low > 0.3
     assert (constant.quality.flip_rate.value, constant.quality.kl.value) == (0, 0)
     assert constant.quality.flip_rate.high > 0

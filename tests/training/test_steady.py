@@ -113,6 +113,17 @@ def test_a_stopped_run_resumes_to_the_same_weights_without_its_teacher(
     assert set(stored) == set(model.state_dict())  # nothing of the teacher
 
 
+def test_a_teacher_that_was_replaced_under_its_name_is_refused(colours, tmp_path, monkeypatch):
+    teacher = tmp_path / "wise.safetensors"
+    wcnn.save(scrambled("test_vit"), teacher)
+    run = flags(colours, tmp_path / "run", teacher)
+    with monkeypatch.context() as patch:
+        on_step(patch, 2, lambda _: signal.raise_signal(signal.SIGINT))
+        fails(train, *run, saying="--resume")
+    wcnn.save(scrambled("test_vit", seed=1), teacher)
+    fails(train, *run, "--resume", saying="has changed since it taught")
+
+
 def test_two_processes_share_the_teachers_work(colours, frames, teacher, tmp_path):
     more = ["--unlabelled", frames, "--accumulate", 2, "--augment", "none", "--mirror"]
     succeeds(train, *flags(colours, tmp_path / "one", teacher, *more))

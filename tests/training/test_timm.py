@@ -18,7 +18,7 @@ from wcnn_training.cli import train
 @pytest.mark.parametrize("name", ["densenet121-cwcnn", "seresnet18-cwcnn", "test_vit"])
 def test_a_family_trains_resumes_exports_and_measures(colours, tmp_path, name):
     flags = ["--model", name, "--data", colours, "--out", tmp_path, "--image-size", "32x48"]
-    succeeds(train, *flags, "--epochs", 1, "--lr", 1e-4)
+    succeeds(train, *flags, "--epochs", 1, "--lr", 1e-4, "--recipe", "finetune")
     assert "Resuming after 1 epochs" in succeeds(train, *flags, "--epochs", 2, "--resume").stderr
     model = wcnn.load(tmp_path / "model.safetensors")
     card = export_model(model, tmp_path / "m.onnx", ExportOptions(form="separable"))

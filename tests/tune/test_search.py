@@ -167,7 +167,7 @@ def test_the_printed_command_rebuilds_a_file_with_its_frame_and_recall(
     search_among, tmp_path, monkeypatch
 ):
     wishes = "--recall", f"{CLASSES[0]}=90", "--frame", "24x24"
-    assert f"recall of {CLASSES[0]}" in run(command, *search_among(jumpy_model), *wishes).stdout
+    assert f"recall of {CLASSES[0]}" in run(command, *search_among(colour_model), *wishes).stdout
     with opened(tmp_path / "out/report.html", 1280) as page:
         program, *arguments = shlex.split(page.inner_text("pre"))
     assert program == "wcnn-export"

@@ -31,7 +31,7 @@ def has_batch_norm(spec: ModelSpec) -> bool:
 
 def patch_size(spec: ModelSpec) -> Size:
     with torch.device("meta"):
-        return build_model(spec).patch_size
+        return build_model(replace(spec, image_size=None)).patch_size
 
 
 def check_sees_edges(spec: ModelSpec, size: Size) -> None:
