@@ -1,8 +1,9 @@
 """The search in ``--out``: planning a new one, or opening a stored one that is still true."""
 
 import hashlib
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from wcnn.data.roots import DataRoot
 from wcnn.data.seen import file_digest
@@ -14,13 +15,13 @@ from wcnn.io.writing import check_output, write_atomic
 from wcnn.options import flag_name
 from wcnn.progress import log
 from wcnn_tune.budget import Clock
-from wcnn_tune.options import TuneOptions
+from wcnn_tune.options import TIMING_CACHE, TuneOptions
 from wcnn_tune.parts import Pool, read_pool
 from wcnn_tune.planning import make_plan
 from wcnn_tune.state import STATE, State, hashed, state_path
 
 _MAY_CHANGE = ("out", "data", "minutes", "skip_bad")
-_WRITTEN = ("model.*", "report.html", "review.html", "proof.*", "parts", "candidates")
+_WRITTEN = ("model.*", "report.html", "review.html", "proof.*", "parts", "candidates", TIMING_CACHE)
 
 
 def has_search(out: Path) -> bool:
@@ -38,10 +39,16 @@ def has_search(out: Path) -> bool:
 def begin(options: TuneOptions, clock: Clock) -> State:
     out = Path(options.out)
     pool = read_pool(options)
-    plan, parts = make_plan(options, pool, clock)
+    # Nothing goes into --out before the state, or a refused command would block the next one.
+    with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
+        plan, parts = make_plan(replace(options, out=scratch), pool, clock)
+        cache = Path(scratch, TIMING_CACHE)
+        timings = cache.read_bytes() if cache.exists() else None
     files = [file for images in parts.values() for file in images.paths()]
     state = State(settings=_settings(options, pool), contents=_contents(options, files), plan=plan)
     save_state(state, out)
+    if timings:
+        write_atomic(out / TIMING_CACHE, timings)
     for name, images in parts.items():
         write_selection(images, out / plan.parts[name])
     return state

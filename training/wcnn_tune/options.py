@@ -1,6 +1,7 @@
 """The options of a search."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from wcnn.card import ChannelOrder, Interpolation, Scores
@@ -11,6 +12,9 @@ from wcnn_runtime import BenchOptions
 
 Flags = dict[str, Any]
 """Fields of another command's options."""
+
+TIMING_CACHE = "timing.cache"
+_JUDGED_BATCH = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +82,16 @@ class TuneOptions(SourceOptions):
         size = {"input_size": self.image_size} if self.image_size else {}
         return self.flags(*self.given(SourceOptions), "depth") | size
 
+    def build_flags(self, engine: str) -> Flags:
+        """Return the export flags that build for the batch that is judged."""
+        flags: Flags = {} if engine == "onnx" else {"engine": engine}
+        # TensorRT chooses its kernels for the middle batch, and export a twin's form.
+        least, _, most = ExportOptions.batch_profile
+        flags["batch_profile"] = least, _JUDGED_BATCH, most
+        if engine == "trt":  # TensorRT for RTX would need a GPU for it
+            flags["timing_cache"] = Path(self.out, TIMING_CACHE)
+        return flags
+
     def bench(self, **more: Any) -> BenchOptions:
         """Return the options to measure with. Time is for one image at a time."""
-        return BenchOptions(batches=(1,), device=self.device, seed=self.seed, **more)
+        return BenchOptions(batches=(_JUDGED_BATCH,), device=self.device, seed=self.seed, **more)

@@ -108,7 +108,7 @@ def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
     engine = options.engine
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
         file = Path(scratch, "probe")
-        card = export_model(source, file, ExportOptions(**flags, engine=engine))
+        card = export_model(source, file, ExportOptions(**flags, **options.build_flags(engine)))
         try:
             opened = open_engine(file, device=options.device)
         except WcnnError as error:

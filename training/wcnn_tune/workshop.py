@@ -16,7 +16,7 @@ from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
-_PATHS = ("data", "out", "calibration", "labels")
+_PATHS = ("data", "out", "calibration", "labels", "timing_cache")
 
 
 @dataclass(frozen=True)
@@ -125,8 +125,8 @@ class Workshop:
     def _export_call(self, candidate: Candidate, engine: str) -> tuple[StrPath, Flags]:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
-        if engine != "onnx":
-            flags["engine"] = engine
+        if engine != "onnx" or self.plan.on_gpu:  # a CPU's export is for single images as it is
+            flags |= options.build_flags(engine)
         if self.plan.unsure and (candidate.run or candidate.export or options.recall):
             flags["unsure"] = self.plan.unsure
         if candidate.needs_images or options.recall or "unsure" in flags:
