@@ -22,6 +22,7 @@ from wcnn_tune import budget, checks
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.parts import CHOOSE_SHARE, PROVE_SHARE, Pool, rarest, split_pool
 from wcnn_tune.state import Plan, TrainingPlan
+from wcnn_tune.workshop import free_torch_memory
 
 STOCK = "resnet18"
 _SIDES = (224, 192, 160, 128, 96, 64)
@@ -106,6 +107,7 @@ def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
     flags = options.source_flags() if named else {"input_size": options.image_size or _PROBE_SIZE}
     flags |= options.flags("frame", "device")
     engine = options.engine
+    free_torch_memory()
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
         file = Path(scratch, "probe")
         card = export_model(source, file, ExportOptions(**flags, **options.build_flags(engine)))

@@ -1,8 +1,10 @@
 """Making a candidate's file, and the plain commands that would make the same."""
 
+import gc
 import re
 import shlex
 import shutil
+import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +58,7 @@ class Workshop:
     def export(self, candidate: Candidate, out: Path, engine: str) -> str:
         """Export a candidate, and return its precision."""
         source, flags = self._export_call(candidate, engine)
+        free_torch_memory()
         info = export_model(source, out, ExportOptions(**flags)).export
         return info.precision if info else "fp32"
 
@@ -135,6 +138,14 @@ class Workshop:
             return self.checkpoint(candidate), self.plan.training.interface | flags
         assert options.source is not None
         return options.source, options.source_flags() | flags
+
+
+def free_torch_memory() -> None:
+    """Give back the GPU memory that torch keeps after training, even after a failed one."""
+    torch = sys.modules.get("torch")  # an ONNX source needs none
+    if torch and torch.cuda.is_initialized():
+        gc.collect()  # tensors in reference cycles still count as in use
+        torch.cuda.empty_cache()
 
 
 def _suffix(engine: str) -> str:
