@@ -17,12 +17,11 @@ from wcnn.errors import WcnnError, warn
 from wcnn.progress import log, silenced
 from wcnn.types import Size, StrPath
 from wcnn_export import ExportOptions, export_model
-from wcnn_runtime import open_engine
 from wcnn_tune import budget, checks
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.parts import CHOOSE_SHARE, PROVE_SHARE, Pool, rarest, split_pool
 from wcnn_tune.state import Plan, TrainingPlan
-from wcnn_tune.workshop import free_torch_memory
+from wcnn_tune.workshop import free_torch_memory, open_as_served
 
 STOCK = "resnet18"
 _SIDES = (224, 192, 160, 128, 96, 64)
@@ -112,7 +111,7 @@ def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
         file = Path(scratch, "probe")
         card = export_model(source, file, ExportOptions(**flags, **options.build_flags(engine)))
         try:
-            opened = open_engine(file, device=options.device)
+            opened = open_as_served(file, options.device)
         except WcnnError as error:
             if engine == "onnx":
                 raise
@@ -120,7 +119,7 @@ def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
             engine = "onnx"
             file = file.with_suffix(".onnx")
             export_model(source, file, ExportOptions(**flags))
-            opened = open_engine(file, device=options.device)
+            opened = open_as_served(file, options.device)
         with opened:
             size = card.preprocessing.size
             timer = opened.timer(np.zeros((1, 3, *size), np.float32))

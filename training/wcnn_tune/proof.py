@@ -1,6 +1,5 @@
 """Measuring the baseline and the chosen candidate on the last part, which nothing else has seen."""
 
-import dataclasses
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -8,9 +7,10 @@ from msgspec.structs import replace
 from wcnn.errors import WcnnError, some
 from wcnn.io.reading import sha256_of
 from wcnn.progress import log
-from wcnn_runtime import Results, benchmark, estimate_quality, save_results, write_report
+from wcnn_runtime import Results, estimate_quality, save_results, write_report
 from wcnn_tune import budget
 from wcnn_tune.choice import choose, contenders_of
+from wcnn_tune.options import Flags
 from wcnn_tune.state import Candidate, State
 from wcnn_tune.workshop import Workshop
 
@@ -36,14 +36,13 @@ def prove(workshop: Workshop, state: State, clock: budget.Clock) -> Results:
     share = clock.until(1.05) / budget.proof_seconds(state.plan)
     affordable = max(_LEAST_IMAGES, int(share * images))
     limit = affordable if affordable < images else None
-    bench = options.bench(data=workshop.part("prove"), perturb=options.perturb, limit=limit)
+    flags: Flags = {"data": workshop.part("prove"), "perturb": options.perturb, "limit": limit}
     log.info(f"\nProving {winner.name} on images that had no say in the choice.")
-    results = benchmark(
-        files, dataclasses.replace(bench, examples=max(options.examples, _REVIEWED))
-    )
+    results = workshop.benchmark(files, **flags, examples=max(options.examples, _REVIEWED))
     state.proof_losses = _losses(results)
     has_labels = any(model.quality and model.quality.top1 for model in results.models)
     if len(files) > 1 and not has_labels:
+        bench = options.bench(**flags)
         quality = estimate_quality(files[1], bench, baseline=estimate_quality(files[0], bench))
         state.proof_losses += quality.losses
         state.proof_agreement = quality.agreement.value if quality.agreement else None

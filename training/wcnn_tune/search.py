@@ -12,7 +12,7 @@ from wcnn.errors import StoppedError, WcnnError, WcnnWarning, brief
 from wcnn.io.locking import sole_writer
 from wcnn.options import checked
 from wcnn.progress import log
-from wcnn_runtime import Results, benchmark, estimate_quality, load_results
+from wcnn_runtime import Results, estimate_quality, load_results
 from wcnn_tune import budget, folder
 from wcnn_tune.choice import choose, contenders_of
 from wcnn_tune.options import TuneOptions
@@ -215,7 +215,7 @@ class _Search:
         if not self._tried:
             return 1.0
         baseline = self._workshop.file(self._tried[0].candidate)
-        results = benchmark([baseline, file], self._options.bench(runs=_TIMED_RUNS))
+        results = self._workshop.benchmark([baseline, file], runs=_TIMED_RUNS)
         ratio = results.models[1].speeds[0].ratio
         assert ratio is not None
         return ratio.value

@@ -8,12 +8,16 @@ import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from wcnn.data.selections import relative_path
+from wcnn.errors import WcnnError
 from wcnn.io.writing import atomic_path
 from wcnn.options import flag_name
-from wcnn.types import StrPath
+from wcnn.progress import log
+from wcnn.types import Device, StrPath
 from wcnn_export import ExportOptions, export_model
+from wcnn_runtime import Engine, Results, benchmark, open_engine
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
@@ -61,6 +65,19 @@ class Workshop:
         free_torch_memory()
         info = export_model(source, out, ExportOptions(**flags)).export
         return info.precision if info else "fp32"
+
+    def benchmark(self, files: list[Path], **more: Any) -> Results:
+        """Measure files side by side, as they will serve."""
+        # The bench replays engines as CUDA graphs by itself.
+        is_onnx_on_gpu = self.plan.on_gpu and self.plan.engine == "onnx"
+        cuda_graphs = is_onnx_on_gpu and all(map(self._takes_cuda_graphs, files))
+        return benchmark(files, self.options.bench(cuda_graphs=cuda_graphs, **more))
+
+    def _takes_cuda_graphs(self, file: Path) -> bool:
+        with open_as_served(file, self.options.device) as engine:
+            if not engine.info.cuda_graphs:
+                log.info(f"Timing without CUDA graphs, which ONNX Runtime refuses for {file.name}.")
+            return engine.info.cuda_graphs
 
     def publish(self, candidate: Candidate) -> None:
         """Copy a candidate to the result, with an engine's card and its list of seen images."""
@@ -138,6 +155,14 @@ class Workshop:
             return self.checkpoint(candidate), self.plan.training.interface | flags
         assert options.source is not None
         return options.source, options.source_flags() | flags
+
+
+def open_as_served(file: Path, device: Device) -> Engine:
+    """Open a file with CUDA graphs where it can have them."""
+    try:
+        return open_engine(file, device=device, cuda_graphs=True)
+    except WcnnError:  # ONNX Runtime refuses them for control flow, or for work on the CPU
+        return open_engine(file, device=device)
 
 
 def free_torch_memory() -> None:
