@@ -40,8 +40,12 @@ class _Probe(NamedTuple):
     card: wcnn.ModelCard
     engine: str
     on_gpu: bool
-    pixel_seconds: float
-    """The time of a call, for each pixel of the input."""
+    seconds: float
+    """The time of a call."""
+
+    @property
+    def pixel_seconds(self) -> float:
+        return self.seconds / math.prod(self.card.preprocessing.size)
 
 
 def make_plan(
@@ -57,6 +61,8 @@ def make_plan(
     recall = checks.wished_recall(options, pool, source)
     training = _plan_training(options, pool, probe, clock) if _can_train(pool, source) else None
     size = training.size if training and not source else probe.card.preprocessing.size
+    if probe.on_gpu and size != probe.card.preprocessing.size:
+        probe = _probe(options, None, size)
     view_seconds = (probe.pixel_seconds + _RENDER_SECONDS) * math.prod(size)
 
     def affordable(share: float, views: float) -> int:
@@ -100,10 +106,10 @@ def _can_train(pool: Pool, source: wcnn.ModelCard | None) -> bool:
 
 
 @silenced()
-def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
+def _probe(options: TuneOptions, named: StrPath | None, size: Size = _PROBE_SIZE) -> _Probe:
     """Export a source, or else an untrained network, for the target, and time it."""
     source = named or wcnn.create_model(STOCK, 2)
-    flags = options.source_flags() if named else {"input_size": options.image_size or _PROBE_SIZE}
+    flags = options.source_flags() if named else {"input_size": options.image_size or size}
     flags |= options.flags("frame", "device")
     engine = options.engine
     free_torch_memory()
@@ -121,11 +127,10 @@ def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
             export_model(source, file, ExportOptions(**flags))
             opened = open_as_served(file, options.device)
         with opened:
-            size = card.preprocessing.size
-            timer = opened.timer(np.zeros((1, 3, *size), np.float32))
+            timer = opened.timer(np.zeros((1, 3, *card.preprocessing.size), np.float32))
             seconds = statistics.median(timer().compute_ms for _ in range(9)) / 1000
             on_gpu = opened.info.device == "cuda"
-    return _Probe(card, engine, on_gpu, seconds / math.prod(size))
+    return _Probe(card, engine, on_gpu, seconds)
 
 
 def _plan_training(
@@ -160,12 +165,12 @@ def _plan_training(
     if options.image_size:
         return plan_at(options.image_size)
     typical = sizes[len(sizes) // 2]
-    largest = _largest_side(options, baseline) if options.source else min(typical)
+    shape = typical if is_one_size else (1, 1)
+    largest = _largest_side(options, baseline, shape) if options.source else min(typical)
     if options.source and largest < _SMALLEST_SIDE:
         log.info("Nothing is trained, since a ResNet-18 would exceed --max-time.")
         return None
-    sides = [side for side in _SIDES if side <= largest] or [max(_SMALLEST_SIDE, int(largest))]
-    plans = [plan_at(_shaped(side, typical if is_one_size else (1, 1))) for side in sides]
+    plans = [plan_at(_shaped(side, shape)) for side in _sides_up_to(largest)]
     left = seconds if options.source else 0.85 * seconds  # the baseline trains first
     fitting = (plan for plan in plans if budget.steady_schedule(plan, left, 2)[0] == 2)
     return next(fitting, plans[-1])
@@ -181,12 +186,22 @@ def _interface_of(card: wcnn.ModelCard) -> Flags:
     return {name: value for name, value in flags.items() if value}
 
 
-def _largest_side(options: TuneOptions, source: _Probe) -> float:
+def _largest_side(options: TuneOptions, source: _Probe, shape: Size) -> float:
     """Return the source's side, or a smaller one at which a ResNet-18 could be fast enough."""
-    inputs = source.card.preprocessing
-    allowed = _BEST_SPEED_UP * options.max_time * source.pixel_seconds * math.prod(inputs.size)
-    area = allowed / _probe(options, None).pixel_seconds
-    return math.sqrt(min(area, math.prod(inputs.crop_size)))
+    own_side = math.sqrt(math.prod(source.card.preprocessing.crop_size))
+    allowed = _BEST_SPEED_UP * options.max_time * source.seconds
+    if not source.on_gpu:
+        area = allowed / _probe(options, None).pixel_seconds
+        return min(own_side, math.sqrt(area))
+    # For one image, a GPU's time goes into launching kernels, and does not follow the pixels.
+    for side in dict.fromkeys([*_sides_up_to(own_side), _SMALLEST_SIDE]):
+        if _probe(options, None, _shaped(side, shape)).seconds <= allowed:
+            return min(own_side, side)
+    return 0
+
+
+def _sides_up_to(largest: float) -> list[int]:
+    return [side for side in _SIDES if side <= largest] or [max(_SMALLEST_SIDE, int(largest))]
 
 
 def _shaped(side: int, shape: Size) -> Size:
