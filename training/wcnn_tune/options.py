@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from wcnn.card import ChannelOrder, Interpolation, Scores
+from wcnn.io.reading import file_kind
 from wcnn.options import MAX_SEED, REQUIRED, Options, option, option_of
 from wcnn.types import Colour, Device, Names, Size, StrPath
 from wcnn_export import ExportOptions
-from wcnn_runtime import BenchOptions
+from wcnn_runtime import BenchOptions, open_engine
 
 Flags = dict[str, Any]
 """Fields of another command's options."""
@@ -82,15 +83,24 @@ class TuneOptions(SourceOptions):
         size = {"input_size": self.image_size} if self.image_size else {}
         return self.flags(*self.given(SourceOptions), "depth") | size
 
-    def build_flags(self, engine: str) -> Flags:
+    def build_flags(self, engine: str, *, of_source: bool) -> Flags:
         """Return the export flags that build for the batch that is judged."""
         flags: Flags = {} if engine == "onnx" else {"engine": engine}
-        # TensorRT chooses its kernels for the middle batch, and export a twin's form.
-        least, _, most = ExportOptions.batch_profile
-        flags["batch_profile"] = least, _JUDGED_BATCH, most
+        if not (of_source and self._source_fixes_batch()):
+            # TensorRT chooses its kernels for the middle batch, and export a twin's form.
+            least, _, most = ExportOptions.batch_profile
+            flags["batch_profile"] = least, _JUDGED_BATCH, most
         if engine == "trt":  # TensorRT for RTX would need a GPU for it
             flags["timing_cache"] = Path(self.out, TIMING_CACHE)
         return flags
+
+    def _source_fixes_batch(self) -> bool:
+        source = Path(self.source or "")
+        if not source.is_file() or file_kind(source) != "onnx":
+            return False
+        flags = self.flags("channel_order", "output", "scores", "scale_twice")
+        with open_engine(source, device="cpu", input_size=self.image_size, **flags) as engine:
+            return engine.info.batch_range is not None
 
     def bench(self, **more: Any) -> BenchOptions:
         """Return the options to measure with. Time is for one image at a time."""

@@ -112,10 +112,11 @@ def _probe(options: TuneOptions, named: StrPath | None, size: Size = _PROBE_SIZE
     flags = options.source_flags() if named else {"input_size": options.image_size or size}
     flags |= options.flags("frame", "device")
     engine = options.engine
+    build = options.build_flags(engine, of_source=bool(named))
     free_torch_memory()
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
         file = Path(scratch, "probe")
-        card = export_model(source, file, ExportOptions(**flags, **options.build_flags(engine)))
+        card = export_model(source, file, ExportOptions(**flags, **build))
         try:
             opened = open_as_served(file, options.device)
         except WcnnError as error:

@@ -146,7 +146,7 @@ class Workshop:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
         if engine != "onnx" or self.plan.on_gpu:  # a CPU's export is for single images as it is
-            flags |= options.build_flags(engine)
+            flags |= options.build_flags(engine, of_source=not candidate.run)
         if self.plan.unsure and (candidate.run or candidate.export or options.recall):
             flags["unsure"] = self.plan.unsure
         if candidate.needs_images or options.recall or "unsure" in flags:
