@@ -73,6 +73,10 @@ def steps(scratch: Path) -> list[list[str]]:
     train += ["--data", str(scratch / "photos")]
     for name, flags in TRAININGS.items():
         commands.append([*train, *flags.split(), "--out", str(scratch / name)])
+    # Images that the twin has not seen. Without labels, nothing is trained or fetched.
+    tune = [_program("wcnn-tune"), str(scratch / "twin/model.safetensors"), "--minutes", "15"]
+    tune += ["--data", str(scratch / "calibration"), "--engine", "trt", "--device", "cuda"]
+    commands.append([*tune, "--out", str(scratch / "tuned")])
     return [*commands, [sys.executable, "-m", "pip", "list"]]
 
 

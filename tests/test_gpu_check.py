@@ -10,12 +10,15 @@ from wcnn_export.cli import export
 from wcnn_runtime.cli.bench import bench
 from wcnn_training import TrainOptions
 from wcnn_training.cli import train
+from wcnn_tune import TuneOptions
+from wcnn_tune.cli import tune
 
 
 def test_the_commands_take_the_flags_that_the_steps_give(tmp_path):
     written = set()
     measured = set()
-    trained = 0
+    trained = []
+    tuned = []
     for program, *arguments in gpu_check.steps(tmp_path):
         if Path(program).name == "wcnn-export":
             flags = export.make_context(program, arguments).params
@@ -26,9 +29,13 @@ def test_the_commands_take_the_flags_that_the_steps_give(tmp_path):
             measured.update(bench.make_context(program, arguments).params["models"])
             assert measured == written
         elif Path(program).name == "wcnn-train":
-            TrainOptions.from_mapping(train.make_context(program, arguments).params)
-            trained += 1
-    assert (len(measured), trained) == (3 * 3 * 5, 4)
+            options = TrainOptions.from_mapping(train.make_context(program, arguments).params)
+            trained.append(Path(options.out, "model.safetensors"))
+        elif Path(program).name == "wcnn-tune":
+            options = TuneOptions(**tune.make_context(program, arguments).params)
+            assert Path(options.source) in trained
+            tuned.append(options.engine)
+    assert (len(measured), len(trained), tuned) == (3 * 3 * 5, 4, ["trt"])
 
 
 def test_a_missing_program_fails_its_step_alone(fake_cuda, monkeypatch, tmp_path):

@@ -18,6 +18,7 @@ from wcnn_runtime.engines.onnx.session import onnxruntime
 from wcnn_runtime.engines.protocol import CPU, CUDA
 from wcnn_runtime.engines.tensorrt.library import TURING, rtx_supports
 from wcnn_training.cli import train
+from wcnn_tune import TuneOptions, tune
 
 pytestmark = pytest.mark.gpu
 
@@ -203,6 +204,23 @@ def test_bench(onnxruntime_gpu, twin_onnx, engine_file, colours):
         assert speed.with_transfers_ms.value > 0
     assert results.models[1].comparison.top1_difference.value == 0
     assert_memory_is_measured(speeds)
+
+
+@pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
+@pytest.mark.parametrize("engine", ["onnx", "trt"])
+def test_tuning(onnxruntime_gpu, twin_onnx, colours, tmp_path, engine):
+    if engine == "trt":
+        pytest.importorskip("tensorrt")
+    torch.empty(1 << 30, dtype=torch.uint8, device="cuda")  # kept by torch, as after a training
+    reserved = torch.cuda.memory_reserved()
+    # Without labels nothing is trained, so no weights are fetched.
+    flags = {"data": colours / "train/red", "perturb": "noise", "minutes": 10, "device": "cuda"}
+    tuned = tune(TuneOptions(source=twin_onnx, out=tmp_path, engine=engine, **flags))
+    assert torch.cuda.memory_reserved() < reserved
+    assert all(model.cuda_graphs for model in tuned.proof.models)
+    assert (tmp_path / "timing.cache").exists() == (engine == "trt")
+    with open_engine(tuned.model, device="cuda") as opened:
+        assert opened.info.tuned_batch == (1 if engine == "trt" else None)
 
 
 def test_closing_gives_the_memory_back(engine_file):
