@@ -1,16 +1,21 @@
 """The options of a search."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from wcnn.card import ChannelOrder, Interpolation, Scores
+from wcnn.io.reading import file_kind
 from wcnn.options import MAX_SEED, REQUIRED, Options, option, option_of
 from wcnn.types import Colour, Device, Names, Size, StrPath
 from wcnn_export import ExportOptions
-from wcnn_runtime import BenchOptions
+from wcnn_runtime import BenchOptions, open_engine
 
 Flags = dict[str, Any]
 """Fields of another command's options."""
+
+TIMING_CACHE = "timing.cache"
+_JUDGED_BATCH = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +83,25 @@ class TuneOptions(SourceOptions):
         size = {"input_size": self.image_size} if self.image_size else {}
         return self.flags(*self.given(SourceOptions), "depth") | size
 
+    def build_flags(self, engine: str, *, of_source: bool) -> Flags:
+        """Return the export flags that build for the batch that is judged."""
+        flags: Flags = {} if engine == "onnx" else {"engine": engine}
+        if not (of_source and self._source_fixes_batch()):
+            # TensorRT chooses its kernels for the middle batch, and export a twin's form.
+            least, _, most = ExportOptions.batch_profile
+            flags["batch_profile"] = least, _JUDGED_BATCH, most
+        if engine == "trt":  # TensorRT for RTX would need a GPU for it
+            flags["timing_cache"] = Path(self.out, TIMING_CACHE)
+        return flags
+
+    def _source_fixes_batch(self) -> bool:
+        source = Path(self.source or "")
+        if not source.is_file() or file_kind(source) != "onnx":
+            return False
+        flags = self.flags("channel_order", "output", "scores", "scale_twice")
+        with open_engine(source, device="cpu", input_size=self.image_size, **flags) as engine:
+            return engine.info.batch_range is not None
+
     def bench(self, **more: Any) -> BenchOptions:
         """Return the options to measure with. Time is for one image at a time."""
-        return BenchOptions(batches=(1,), device=self.device, seed=self.seed, **more)
+        return BenchOptions(batches=(_JUDGED_BATCH,), device=self.device, seed=self.seed, **more)

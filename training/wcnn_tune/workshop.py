@@ -1,22 +1,28 @@
 """Making a candidate's file, and the plain commands that would make the same."""
 
+import gc
 import re
 import shlex
 import shutil
+import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from wcnn.data.selections import relative_path
+from wcnn.errors import WcnnError
 from wcnn.io.writing import atomic_path
 from wcnn.options import flag_name
-from wcnn.types import StrPath
+from wcnn.progress import log
+from wcnn.types import Device, StrPath
 from wcnn_export import ExportOptions, export_model
+from wcnn_runtime import Engine, Results, benchmark, open_engine
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
-_PATHS = ("data", "out", "calibration", "labels")
+_PATHS = ("data", "out", "calibration", "labels", "timing_cache")
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,22 @@ class Workshop:
     def export(self, candidate: Candidate, out: Path, engine: str) -> str:
         """Export a candidate, and return its precision."""
         source, flags = self._export_call(candidate, engine)
+        free_torch_memory()
         info = export_model(source, out, ExportOptions(**flags)).export
         return info.precision if info else "fp32"
+
+    def benchmark(self, files: list[Path], **more: Any) -> Results:
+        """Measure files side by side, as they will serve."""
+        # The bench replays engines as CUDA graphs by itself.
+        is_onnx_on_gpu = self.plan.on_gpu and self.plan.engine == "onnx"
+        cuda_graphs = is_onnx_on_gpu and all(map(self._takes_cuda_graphs, files))
+        return benchmark(files, self.options.bench(cuda_graphs=cuda_graphs, **more))
+
+    def _takes_cuda_graphs(self, file: Path) -> bool:
+        with open_as_served(file, self.options.device) as engine:
+            if not engine.info.cuda_graphs:
+                log.info(f"Timing without CUDA graphs, which ONNX Runtime refuses for {file.name}.")
+            return engine.info.cuda_graphs
 
     def publish(self, candidate: Candidate) -> None:
         """Copy a candidate to the result, with an engine's card and its list of seen images."""
@@ -125,8 +145,8 @@ class Workshop:
     def _export_call(self, candidate: Candidate, engine: str) -> tuple[StrPath, Flags]:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
-        if engine != "onnx":
-            flags["engine"] = engine
+        if engine != "onnx" or self.plan.on_gpu:  # a CPU's export is for single images as it is
+            flags |= options.build_flags(engine, of_source=not candidate.run)
         if self.plan.unsure and (candidate.run or candidate.export or options.recall):
             flags["unsure"] = self.plan.unsure
         if candidate.needs_images or options.recall or "unsure" in flags:
@@ -135,6 +155,22 @@ class Workshop:
             return self.checkpoint(candidate), self.plan.training.interface | flags
         assert options.source is not None
         return options.source, options.source_flags() | flags
+
+
+def open_as_served(file: Path, device: Device) -> Engine:
+    """Open a file with CUDA graphs where it can have them."""
+    try:
+        return open_engine(file, device=device, cuda_graphs=True)
+    except WcnnError:  # ONNX Runtime refuses them for control flow, or for work on the CPU
+        return open_engine(file, device=device)
+
+
+def free_torch_memory() -> None:
+    """Give back the GPU memory that torch keeps after training, even after a failed one."""
+    torch = sys.modules.get("torch")  # an ONNX source needs none
+    if torch and torch.cuda.is_initialized():
+        gc.collect()  # tensors in reference cycles still count as in use
+        torch.cuda.empty_cache()
 
 
 def _suffix(engine: str) -> str:
