@@ -19,11 +19,12 @@ from common import benchmark_cached, print_table, with_interval
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
 from wcnn.data.datasets import read_labelled_images
+from wcnn.data.roots import DataRoot
 from wcnn.data.selections import write_selection
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.graph import FP32_PREFIX, card_of
-from wcnn_export.passes.calibration import SAMPLE_IMAGES, Calibration, batches, crops_of
+from wcnn_export.passes.calibration import SAMPLE_IMAGES, batches, crops_of
 from wcnn_runtime import BenchOptions, open_engine, predict
 from wcnn_runtime.bench.quick import CAUSES
 from wcnn_runtime.bench.speed import time_interleaved
@@ -135,10 +136,8 @@ def _quantise_with_onnxruntime(exact: Path, calibration: Path) -> Path:
         return out
     proto = onnx.load(exact)
     card = card_of(proto)
-    sample = Calibration(ExportOptions(calibration=calibration), card).sample(
-        proto, SAMPLE_IMAGES, 0
-    )
-    crops = crops_of(sample.files, card.preprocessing)
+    images = DataRoot(calibration).to_learn_from(labelled=False)
+    crops = crops_of(images.balanced_sample(SAMPLE_IMAGES, 0).paths(), card.preprocessing)
     feeds = ({"images": batch} for batch in batches(crops, card.preprocessing))
     quantize_static(
         exact,

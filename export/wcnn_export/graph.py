@@ -1,15 +1,17 @@
 """Helpers for editing ONNX graphs, and the card that travels in a graph's metadata."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import count, permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx_ir as ir
 from msgspec.structs import replace
+from numpy.typing import NDArray
 from onnx import ModelProto, helper
 from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
-from wcnn.card import CARD, CARD_KEY, INPUT_NAME, ExportInfo, ModelCard
+from wcnn.card import CARD, CARD_KEY, INPUT_NAME, STEM_OUTPUT, ExportInfo, ModelCard
 
 FP32_PREFIX = "phase_lock/"
 """Starts the names of the lock's nodes, which must run in float32. Stored files hold it."""
@@ -38,6 +40,57 @@ def to_clean_proto(model: ir.Model) -> ModelProto:
     return ir.to_proto(model)
 
 
+def name_of(value: ir.Value | None) -> str:
+    return (value.name or "") if value else ""
+
+
+def constant_of(value: ir.Value | None) -> NDArray[Any] | None:
+    tensor = ir.convenience.get_const_tensor(value) if value else None
+    return None if tensor is None else tensor.numpy()
+
+
+def new_constant(graph: ir.Graph, array: Any) -> ir.Value:
+    names = (f"constant.{number}" for number in count(len(graph.initializers)))
+    name = next(name for name in names if name not in graph.initializers)
+    value = ir.val(name, const_value=ir.tensor(np.asarray(array, order="C")))
+    graph.register_initializer(value)
+    return value
+
+
+def set_constant(node: ir.Node, position: int, array: Any) -> None:
+    """Give a node a new constant. The old one is not changed, since others may read it."""
+    assert node.graph is not None
+    node.replace_input_with(position, new_constant(node.graph, array))
+
+
+class Operands(NamedTuple):
+    computed: ir.Value
+    constant: NDArray[Any]
+
+
+def operands(node: ir.Node) -> Operands | None:
+    """Return a binary node's inputs, in either order, if just one of them is constant."""
+    for computed, other in permutations(node.inputs):
+        if computed and constant_of(computed) is None and (array := constant_of(other)) is not None:
+            return Operands(computed, array)
+    return None
+
+
+def sole_reader(value: ir.Value, *operators: str) -> ir.Node | None:
+    """Return the node that alone reads ``value``, if it is one of these operators."""
+    readers = [use.node for use in value.uses()]
+    is_sole = len(readers) == 1 and not value.is_graph_output()
+    return readers[0] if is_sole and readers[0].op_type in operators else None
+
+
+def bypass(node: ir.Node, value: ir.Value) -> bool:
+    """Let a node's readers read ``value``, unless it gives the stem's or the graph's output."""
+    if name_of(node.outputs[0]) == STEM_OUTPUT or node.outputs[0].is_graph_output():
+        return False
+    node.outputs[0].replace_all_uses_with(value)
+    return True
+
+
 def new_input(model: ir.Model, shape: Sequence[int], dtype: ir.DataType) -> ir.Value:
     """Make an input for images of this shape, with the batch size of the model's own."""
     old_shape = model.graph.inputs[0].shape
@@ -57,6 +110,8 @@ class Tape(ir.tape.Tape):
             return given
         array = np.array(given)
         array = array.astype(np.int64 if array.dtype.kind == "i" else np.float32)
+        if isinstance(self.graph_like, ir.Graph):  # the quantiser knows weights as initializers
+            return new_constant(self.graph_like, array)
         return self.op("Constant", [], {"value": ir.tensor(array)})
 
     def name_nodes(self, prefix: str) -> None:

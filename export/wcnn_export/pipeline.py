@@ -23,6 +23,7 @@ from wcnn_export.passes.phase_lock import AddPhaseLock
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.passes.small_maps import SmallMaps
 from wcnn_export.passes.thresholds import SetOperatingPoint, SetUnsure
+from wcnn_export.passes.transformer.simplify import SimplifyTransformer
 from wcnn_export.sources.onnx_file import OnnxSource
 from wcnn_export.sources.protocol import Source
 from wcnn_export.targets.onnx import OnnxTarget
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 PASSES: tuple[type[Pass], ...] = (
     SmallMaps,
+    SimplifyTransformer,
     Fp16,
     AddPhaseLock,
     Int8,

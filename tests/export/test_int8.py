@@ -25,7 +25,8 @@ from wcnn_export.passes.fp16 import convert_to_fp16
 from wcnn_export.passes.int8.judge import QuantisationError
 from wcnn_export.passes.int8.layouts import CONFIGS
 from wcnn_export.passes.int8.quantise import Int8
-from wcnn_export.passes.int8.quantiser import Quantiser, round_kernels
+from wcnn_export.passes.int8.quantiser import Quantiser, Survey, round_kernels
+from wcnn_export.passes.int8.statistics import Observer
 from wcnn_runtime import open_engine
 from wcnn_runtime.engines.graph import stem_nodes
 from wcnn_runtime.engines.onnx.engine import OnnxEngine
@@ -49,7 +50,9 @@ def calibrated(proto, colours, config):
     """A quantiser, and a batch of the images that it was calibrated on."""
     inputs = card_of(proto).preprocessing
     crops = list(crops_of(sorted(colours.glob("train/*/*")), inputs))
-    return Quantiser(proto, config, crops, np.zeros(len(crops), int)), next(batches(crops, inputs))
+    survey = Survey(proto, config)
+    seen = list(Observer(proto, survey.watched)(crops))
+    return Quantiser(survey, seen, np.zeros(len(crops), int)), next(batches(crops, inputs))
 
 
 @pytest.mark.usefixtures("_every_layer")

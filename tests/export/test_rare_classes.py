@@ -21,10 +21,11 @@ from wcnn.data.selections import write_selection
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.graph import card_of, with_card
-from wcnn_export.passes.calibration import Calibration
+from wcnn_export.passes.calibration import Calibration, crops_of
 from wcnn_export.passes.int8.judge import Judge
 from wcnn_export.passes.int8.quantiser import Quantiser
 from wcnn_export.passes.int8.split import split_sample
+from wcnn_export.passes.int8.statistics import Observer
 
 pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 CLASSES = ("good", "defect")
@@ -35,8 +36,8 @@ SIDE = 16
 @pytest.fixture(autouse=True)
 def _small_samples(monkeypatch):
     """So that a few hundred images are a large folder."""
-    monkeypatch.setattr("wcnn_export.passes.int8.quantise.SAMPLE_IMAGES", 60)
-    monkeypatch.setattr("wcnn_export.passes.int8.split._MOST_HELD_OUT", 30)
+    monkeypatch.setattr("wcnn_export.passes.int8.quantise.SAMPLE_IMAGES", 90)
+    monkeypatch.setattr("wcnn_export.passes.int8.quantise.MOST_HELD_OUT", 30)
 
 
 def parts(count, spot=None, seed=0):
@@ -177,9 +178,12 @@ def test_later_passes_cannot_make_verification_refuse_the_choice(tmp_path, monke
     assert 0.05 < card.export.logit_error < 0.3
 
 
-def sample_of(proto, calibration, size=90, unseen=30):
-    options = ExportOptions(calibration=calibration)
-    return Calibration(options, card_of(proto)).sample(proto, size, unseen)
+def sample_of(proto, calibration):
+    def run(files):
+        seen = Observer(proto, ())(crops_of(files, card_of(proto).preprocessing))
+        return ((int(each.outputs.argmax()), each) for each in seen)
+
+    return Calibration(ExportOptions(calibration=calibration), card_of(proto)).sample(run, 90, 30)
 
 
 def having_seen(path, files):
@@ -221,12 +225,12 @@ def test_seen_images_are_judged_as_if_some_were_near_ties(line, tmp_path):
     assert Judge(proto, seen, held_out).error_of(other).disagreement > 0.05
 
 
-def test_a_balanced_folder_is_not_read_to_its_end(tmp_path, monkeypatch):
-    proto = onnx.load(detector(tmp_path))
+def test_a_balanced_folder_is_not_read_to_its_end(tmp_path):
+    card = card_of(onnx.load(detector(tmp_path)))
     save(save(tmp_path / "d", parts(100), "a"), parts(100, 235), "b")
-    answers = iter([0, 1] * 100)
-    monkeypatch.setattr("wcnn_export.passes.calibration.answers_of", lambda *_: answers)
-    assert len(sample_of(proto, tmp_path / "d").files) == 90
+    answers = iter([(0, None), (1, None)] * 100)
+    calibration = Calibration(ExportOptions(calibration=tmp_path / "d"), card)
+    assert len(calibration.sample(lambda _: answers, 90, 30).files) == 90
     assert len(list(answers)) > 100
 
 
@@ -302,11 +306,10 @@ def test_a_lock_that_harms_all_classes_alike_is_refused(
     save(tmp_path / "d" / ("good" * is_labelled), np.full((50, 64, 64), 100, np.uint8), "good")
     save(tmp_path / "d" / ("defect" * is_labelled), np.full((50, 64, 64), 255, np.uint8), "defect")
 
-    def answers(_, files):
-        """The first few of each class are swapped."""
-        return [
-            int(("defect" in f.name) != (int(f.stem.lstrip("gdefcto")) < changed)) for f in files
-        ]
+    def answers(proto, files):
+        """The lock swaps the first few of each class."""
+        few = changed if card_of(proto).phase_lock else 0
+        return [int(("defect" in f.name) != (int(f.stem.lstrip("gdefcto")) < few)) for f in files]
 
     monkeypatch.setattr("wcnn_export.passes.lock_check.answers_of", answers)
     monkeypatch.setattr("wcnn_export.passes.lock_check._changes_under_a_shift", lambda *_: 0.03)

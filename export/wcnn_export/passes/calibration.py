@@ -1,11 +1,12 @@
 """The images of ``--calibration``: a sample in which every class shows, and answers on it."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,10 @@ from wcnn_runtime.engines.onnx.engine import OnnxEngine
 from wcnn_runtime.inference.classifier import CardOptions, Classifier, make_classifier
 from wcnn_runtime.metrics.rare_classes import least_to_judge, untested
 
+T = TypeVar("T")
+Run = Callable[[Sequence[Path]], Iterable[tuple[int, Any]]]
+"""Yields the source's answer for each file, with whatever else that run is to keep."""
+
 SAMPLE_IMAGES = 512
 _IMAGES_OF_A_CLASS = 32
 _BATCH_PIXELS = 2**19
@@ -38,6 +43,8 @@ class Sample:
     """Each image's label, or else the source's answer."""
     answers: Indices
     """The source's."""
+    kept: list[Any]
+    """What else each image's one run gave."""
     groups: Indices
     is_seen: NDArray[np.bool_]
     classes: tuple[str, ...]
@@ -76,7 +83,7 @@ class Calibration:
         self._classes = card.classes
         self._seen = digests_of(card.seen)
 
-    def sample(self, source: ModelProto, size: int, unseen: int) -> Sample:
+    def sample(self, run: Run, size: int, unseen: int) -> Sample:
         """Draw ``size`` images, ``unseen`` of them new to the model if so many are.
 
         Then go on through the folder for as long as some class has too few.
@@ -85,15 +92,19 @@ class Calibration:
         first = islice((k for k in shuffled if not self._is_seen(k)), unseen)
         order = list(dict.fromkeys([*first, *shuffled]))
         files = [self.images.path(k) for k in order]
-        classes = answers_of(source, files) if self.labels is None else self.labels[order].tolist()
-        truth_at = dict(_with_every_class(classes, len(self._classes), size))
-        chosen = [order[place] for place in truth_at]
-        files = [files[place] for place in truth_at]
-        truth = np.array([*truth_at.values()])
+        if self.labels is None:
+            runs_at = dict(_with_every_class(run(files), len(self._classes), size))
+        else:
+            labels = ((label, None) for label in self.labels[order].tolist())
+            places = [place for place, _ in _with_every_class(labels, len(self._classes), size)]
+            runs_at = dict(zip(places, run([files[place] for place in places]), strict=True))
+        chosen = [order[place] for place in runs_at]
+        answers = np.array([answer for answer, _ in runs_at.values()])
         return Sample(
-            files=files,
-            truth=truth,
-            answers=truth if self.labels is None else np.array([*answers_of(source, files)]),
+            files=[files[place] for place in runs_at],
+            truth=answers if self.labels is None else self.labels[chosen],
+            answers=answers,
+            kept=[kept for _, kept in runs_at.values()],
             groups=self.images.group_ids()[chosen],
             is_seen=np.array([self._is_seen(k) for k in chosen]),
             classes=self._classes,
@@ -118,24 +129,26 @@ def _with_labels(
     return images, None
 
 
-def _with_every_class(truth: Iterable[int], classes: int, size: int) -> Iterator[tuple[int, int]]:
-    """Yield the place and class of the first ``size`` images, and of later ones of rare classes."""
+def _with_every_class(
+    rows: Iterable[tuple[int, T]], classes: int, size: int
+) -> Iterator[tuple[int, tuple[int, T]]]:
+    """Yield the first ``size`` rows with their places, and later ones whose class is rare."""
     enough = min(_IMAGES_OF_A_CLASS, SAMPLE_IMAGES // classes)
     counts = np.zeros(classes)
-    for place, k in enumerate(truth):
+    for place, (k, kept) in enumerate(rows):
         if place < size or counts[k] < enough:
             counts[k] += 1
-            yield place, k
+            yield place, (k, kept)
         elif counts.min() >= enough:
             return
 
 
-def batches(crops: Iterable[Pixels], inputs: Preprocessing, fixed: int = 0) -> Iterator[Floats]:
-    """Yield the crops, normalised. If the batch size is ``fixed``, the last batch repeats."""
-    size = fixed or max(1, min(32, _BATCH_PIXELS // math.prod(inputs.size)))
+def batches(crops: Iterable[Pixels], inputs: Preprocessing) -> Iterator[Floats]:
+    """Yield the crops, normalised."""
+    size = max(1, min(32, _BATCH_PIXELS // math.prod(inputs.size)))
     remaining = iter(crops)
     while batch := list(islice(remaining, size)):
-        yield normalise_batch((batch * size)[:size] if fixed else batch, inputs)
+        yield normalise_batch(batch, inputs)
 
 
 def crops_of(files: Iterable[Path], inputs: Preprocessing) -> Iterator[Pixels]:

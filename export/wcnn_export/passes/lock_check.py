@@ -1,5 +1,7 @@
 """Whether a model bears the phase lock, which moves its picture and mirrors the edges."""
 
+from itertools import repeat
+
 import numpy as np
 from onnx import ModelProto
 
@@ -48,7 +50,9 @@ def check_lock(source: ModelProto, locked: ModelProto, calibration: Calibration)
     """Refuse a lock that loses a class or accuracy, or changes too many answers."""
     card = card_of(source)
     folder = calibration.images.folder
-    sample = calibration.sample(source, SAMPLE_IMAGES, unseen=SAMPLE_IMAGES)
+    sample = calibration.sample(
+        lambda files: zip(answers_of(source, files), repeat(None)), SAMPLE_IMAGES, SAMPLE_IMAGES
+    )
     after = np.array([*answers_of(locked, sample.files)])
     changed = after != sample.answers
     share = proportion(changed.mean(), len(after))

@@ -107,7 +107,7 @@ def estimate_quality(
         groups = images.group_ids()
         inputs = (baseline or classifier).preprocessing
         evaluation = QuickEvaluation(images.paths(), inputs, options, groups=groups)
-        found = evaluation.answers(classifier, widen=True)
+        found = evaluation.answers(classifier)
         best = found.top_two[:, 0]
         answers = np.array(classifier.classes)[best]
         targets = images.targets(classifier.classes, str(model)) if has_labels else None

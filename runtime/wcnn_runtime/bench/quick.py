@@ -1,12 +1,11 @@
 """A model's answers under perturbations of its near ties alone, which a search can afford."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -34,8 +33,6 @@ class QuickAnswers:
     """Images × 2 classes, the best first."""
     leads: Doubles
     near: Indices
-    view_leads: dict[str, Doubles]
-    """For each perturbation, near ties × steps: the lead of the best class over the second."""
     flip_rates: dict[str, Doubles]
     """For each name in ``--perturb``: the estimate, and then its replicates."""
 
@@ -59,50 +56,46 @@ class QuickEvaluation:
         self._baseline = baseline
         self._seed = options.seed
         groups = np.arange(len(files)) if groups is None else groups
-        self.weights = replicate_weights(groups, options.seed)
+        self._weights = replicate_weights(groups, options.seed)
         self._max_shift = options.max_shift or default_max_shift(min(baseline.crop_size))
         self._kinds = perturbations_for(options.perturb, self._max_shift, quick=options.quick)
-        keep: Callable[..., Callable[..., Any]] = cache if keeps_views else lambda f: f
-        self.centre = keep(read_centre_crop)
-        self.views = keep(self._views)
+        self._views_of = cache(self._views) if keeps_views else self._views
 
-    def answers(
-        self, classifier: Classifier, like: QuickAnswers | None = None, *, widen: bool = False
-    ) -> QuickAnswers:
-        """Run a model. With ``like``, follow that one's near ties, their classes and leads.
-
-        With ``widen``, go on beyond the nearest fifth, as far as its changes reach.
-        """
+    def answers(self, classifier: Classifier) -> QuickAnswers:
+        """Run a model on every centre, and on the views of images as far as its changes reach."""
         inputs = classifier.preprocessing
         ranked = []
         found = []
-        centres = (self.centre(file, inputs) for file in self._files)
+        centres = (read_centre_crop(file, inputs) for file in self._files)
         for log_p in classifier.classify_in_batches(centres):
             ranked.append(np.argsort(-log_p, kind="stable")[:, :2])
             found.append(leads(log_p))
         top_two = np.concatenate(ranked)
         own_leads = np.concatenate(found)
-        near = like.near if like else near_ties(own_leads)
-        rows = self._view_leads(classifier, near, like.top_two if like else top_two)
-        if widen:
-            near = within_reach(own_leads, np.array([row[1:] - row[0] for row in rows]))
-            rows += self._view_leads(classifier, near[len(rows) :], top_two)
+        rows = self._view_leads(classifier, near_ties(own_leads), top_two)
+        near = within_reach(own_leads, np.array([row[1:] - row[0] for row in rows]))
+        rows += self._view_leads(classifier, near[len(rows) :], top_two)
         view_leads = self._by_perturbation(np.array(rows))
-        near_leads = (like.leads if like else own_leads)[near]
         families: dict[str, list[Doubles]] = {}
         for kind in self._kinds:
-            exceeded = step_exceedances(view_leads[kind.name], near_leads, kind.flip_gap)
-            rates = smooth_rates(exceeded, near, self.weights)
+            exceeded = step_exceedances(view_leads[kind.name], own_leads[near], kind.flip_gap)
+            rates = smooth_rates(exceeded, near, self._weights)
             families.setdefault(kind.family, []).append(rates)
         means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
-        return QuickAnswers(top_two, own_leads, near, view_leads, means)
+        return QuickAnswers(top_two, own_leads, near, means)
+
+    def view_leads(
+        self, classifier: Classifier, images: Indices, top_two: Indices
+    ) -> dict[str, Doubles]:
+        """Return images × steps for each perturbation: one class's lead over the other."""
+        return self._by_perturbation(np.array(self._view_leads(classifier, images, top_two)))
 
     def _view_leads(self, classifier: Classifier, near: Indices, top_two: Indices) -> list[Doubles]:
         """Return the lead of each of these images' best class over its second, in each view."""
         rows = []
         with progress("Perturbing the near ties", len(near)) as advance:
             for index in near.tolist():
-                views = self.views(index, classifier.preprocessing)
+                views = self._views_of(index, classifier.preprocessing)
                 log_p = np.vstack([*classifier.classify_in_batches(views)])
                 rows.append(log_p[:, top_two[index, 0]] - log_p[:, top_two[index, -1]])
                 advance(1)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -22,6 +23,7 @@ _SCORES: dict[str, Scores] = {
 }
 _NOT_IN_CLASS_ORDER = ("TopK", "ArgMax", "ArgMin")
 _SMALL_CONSTANT = 64
+PRODUCTS = ("Conv", "Gemm", "MatMul")
 # These move an image's pixels, and keep its levels.
 _KEEP_LEVELS = (*_PASSED_OVER, "Resize", "Pad", "Slice", "Gather")
 # Well between the 1 that normalised images span, and the 58 to 255 that bytes are divided by.
@@ -159,8 +161,8 @@ def count_graph(model: onnx.ModelProto, input_size: tuple[int, int]) -> GraphCou
     """Count a graph's arithmetic and weights, unless its shapes cannot be inferred."""
     try:
         shapes, batch = _shapes(model, input_size)
-        total = sum(_multiply_adds(node, shapes) for node in model.graph.node)
-        stem = sum(_multiply_adds(node, shapes) for node in stem_nodes(model.graph))
+        total = sum(multiply_adds(node, shapes) for node in model.graph.node)
+        stem = sum(multiply_adds(node, shapes) for node in stem_nodes(model.graph))
     except (KeyError, IndexError, onnx.shape_inference.InferenceError):
         return None
     if not total:
@@ -182,7 +184,7 @@ def _shapes(model: onnx.ModelProto, size: tuple[int, int]) -> tuple[dict[str, li
     return {name: shape for name, shape in shapes.items() if shape and all(shape)}, dims[0]
 
 
-def _multiply_adds(node: onnx.NodeProto, shapes: dict[str, list[int]]) -> int:
+def multiply_adds(node: onnx.NodeProto, shapes: Mapping[str, Sequence[int]]) -> int:
     if node.op_type == "Conv":
         return math.prod(shapes[node.output[0]]) * math.prod(shapes[node.input[1]][1:])
     if node.op_type == "MatMul":

@@ -12,7 +12,9 @@ import numpy as np
 import onnx_ir as ir
 
 from wcnn.types import Floats
-from wcnn_export.passes.int8.layers import Layer, Statistics, name_of
+from wcnn_export.graph import name_of
+from wcnn_export.passes.int8.layers import Layer
+from wcnn_export.passes.int8.statistics import Statistics
 
 # These commute with a positive scale, so their inputs and output must share one.
 _COMMUTING = ("Relu", "MaxPool", "Add")
@@ -21,7 +23,6 @@ _IN_INTEGERS = (*_COMMUTING, "Clip", "Concat", "AveragePool")
 # At 1 all channels are equally loud, but the weights that read quiet ones lose their bits.
 _STRENGTH = 0.75
 _QUIETEST = 0.03  # of the loudest channel, since one that is silent here may not be so later
-_QUANTILE = 0.9  # of the largest values in each class's images
 
 
 class Group(NamedTuple):
@@ -29,7 +30,6 @@ class Group(NamedTuple):
 
     tensors: frozenset[str]
     scales: Floats
-    rank: int
 
 
 def find_groups(
@@ -53,7 +53,7 @@ def find_groups(
     groups: dict[str, Group] = {}
     for tensors, own in measured.items():
         if all(_can_scale(values[name], layers, stem) for name in tensors):
-            groups |= dict.fromkeys(tensors, Group(tensors, _scales(own), own[0].rank))
+            groups |= dict.fromkeys(tensors, Group(tensors, _scales(own)))
     return groups
 
 
@@ -71,7 +71,7 @@ def _can_scale(value: ir.Value, layers: Mapping[str, Layer], stem: Collection[st
         return False
     for node in (producer, *value.consumers()):
         output = name_of(node.outputs[0])
-        if output in layers and not layers[output].has_channels:
+        if output in layers and layers[output].axis != 1:
             return False
         is_in_stem = output in stem
         if is_in_stem and node is not producer:
@@ -83,8 +83,5 @@ def _can_scale(value: ir.Value, layers: Mapping[str, Layer], stem: Collection[st
 
 def _scales(tensors: list[Statistics]) -> Floats:
     """Return each channel's range as a share of the largest, in the tensor where that is most."""
-    shares = []
-    for each in tensors:
-        ranges = each.loudest_class(np.maximum(each.highest, -each.lowest), _QUANTILE)
-        shares.append(ranges / max(ranges.max(), 1e-30))
+    shares = [each.channel_ranges() for each in tensors]
     return (np.max(shares, axis=0).clip(_QUIETEST) ** _STRENGTH).astype(np.float32)

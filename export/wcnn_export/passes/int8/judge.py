@@ -1,6 +1,6 @@
 """INT8's tolerance: how far a quantised graph's answers are from the float graph's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from onnx import ModelProto
@@ -13,23 +13,24 @@ from wcnn_export.passes.calibration import (
     batches,
     crops_of,
     open_classifier,
-    outputs_of,
-    top_classes,
 )
 from wcnn_export.verify import TOLERANCES, relative_error
 from wcnn_runtime.bench.options import BenchOptions
-from wcnn_runtime.bench.quick import CAUSES, QuickAnswers, QuickEvaluation
+from wcnn_runtime.bench.quick import CAUSES, QuickEvaluation
+from wcnn_runtime.inference.classifier import Classifier, leads
 from wcnn_runtime.metrics.intervals import format_interval, proportion
 from wcnn_runtime.metrics.rare_classes import least_to_judge, mostly_lost
-from wcnn_runtime.metrics.smooth import exceedances, smooth_rates
+from wcnn_runtime.metrics.smooth import exceedances, near_ties, step_exceedances
 
 _MORE_FLIPS_ALLOWED = 0.1
 _NEGLIGIBLE_FLIP_RATE = 0.005
 _DISAGREEMENT_ALLOWED = 0.05
 # Float layers among integer ones cost much time. Once there must be some, they should earn it.
-DISAGREEMENT_SOUGHT = 0.03
+DISAGREEMENT_SOUGHT = 0.025
 _CLASS_LOSS_ALLOWED = 0.25  # of its images
-_PROBE_IMAGES = 12
+_VERIFIED_IMAGES = 12
+_PERTURBED_IMAGES = 32
+_PROBE_IMAGES = 24
 _PROBE_CLASSES = 8
 
 
@@ -65,7 +66,8 @@ class QuantisationError:
 def verification_images(sample: Sample, proto: ModelProto) -> Floats:
     """Return one batch, with as many classes as it can hold."""
     inputs = card_of(proto).preprocessing
-    return next(batches(crops_of((sample.files[k] for k in sample.in_turns()), inputs), inputs))
+    files = (sample.files[k] for k in sample.in_turns()[:_VERIFIED_IMAGES])
+    return next(batches(crops_of(files, inputs), inputs))
 
 
 class Judge:
@@ -75,55 +77,67 @@ class Judge:
         inputs = card_of(proto).preprocessing
         self._sample = sample
         self._of_each_class = sample.in_turns()
-        self._crops = list(crops_of((sample.files[k] for k in self._of_each_class), inputs))
-        self._batch = verification_images(sample, proto)
-        self._outputs = outputs_of(proto, self._batch)
-        files = [sample.files[k] for k in held_out]
+        self._held_out = held_out
+        used = np.union1d(held_out, self._of_each_class).tolist()
+        self._crops = dict(
+            zip(used, crops_of((sample.files[k] for k in used), inputs), strict=True)
+        )
+        self._outputs = np.array([each.outputs for each in sample.kept])
+        self._verified = self._of_each_class[: len(verification_images(sample, proto))]
         options = BenchOptions(perturb=CAUSES)
-        self._evaluation = QuickEvaluation(files, inputs, options, keeps_views=True)
+        self._evaluation = QuickEvaluation(sample.files, inputs, options, keeps_views=True)
         with open_classifier(proto) as classifier:
-            self._exact = self._evaluation.answers(classifier)
-            if sample.is_seen[held_out].any():
-                like = _with_ties(self._exact)
-                self._exact = replace(self._evaluation.answers(classifier, like), leads=like.leads)
-            near = self._exact.near[:_PROBE_IMAGES].tolist()
-            self._probes = [view for k in near for view in self._evaluation.views(k, inputs)[:2]]
-            log_p = classifier.classify(self._probes)
-        self._likeliest = np.argsort(-log_p)[:, :_PROBE_CLASSES]
-        self._probe_logits = self._centred(log_p)
+            self._log_p = classifier.log_probabilities(self._outputs)
+            self._likeliest = np.argsort(-self._log_p, kind="stable")[:, :_PROBE_CLASSES]
+            self._leads = leads(self._log_p[held_out])
+            self._closest = held_out[np.argsort(self._leads, kind="stable")]
+            self._view_leads = self._perturbed(classifier)
+        if sample.is_seen[held_out].any():
+            self._leads = _with_ties(self._leads)
 
-    def _centred(self, log_p: Doubles) -> Doubles:
-        kept = np.take_along_axis(log_p, self._likeliest, axis=1)
-        return kept - kept.mean(axis=1, keepdims=True)
+    def _perturbed(self, classifier: Classifier) -> dict[str, Doubles]:
+        closest = self._closest[:_PERTURBED_IMAGES]
+        return self._evaluation.view_leads(classifier, closest, self._likeliest[:, :2])
 
-    def noise_of(self, quantised: ModelProto) -> float:
-        """Return the mean square change of the likeliest logits, on a few near ties."""
+    def _run(self, classifier: Classifier, images: Indices) -> Floats:
+        fed = batches((self._crops[k] for k in images.tolist()), classifier.preprocessing)
+        return np.concatenate([classifier.engine(batch) for batch in fed])
+
+    def noise_of(self, quantised: ModelProto, images: int = _PROBE_IMAGES) -> float:
+        """Return the mean square change of the likeliest logits, on so many near ties."""
+        closest = self._closest[:images]
         with open_classifier(quantised) as classifier:
-            changes = self._centred(classifier.classify(self._probes)) - self._probe_logits
-        return float(np.square(changes).mean())
+            changes = classifier.log_probabilities(self._run(classifier, closest))
+        changes = np.take_along_axis(changes - self._log_p[closest], self._likeliest[closest], 1)
+        return float(changes.var(axis=1).mean())
 
     def error_of(self, quantised: ModelProto) -> QuantisationError:
-        exact = self._exact
+        used = np.array([*self._crops])
+        outputs = self._outputs.copy()
         with open_classifier(quantised) as classifier:
-            own = self._evaluation.answers(classifier, exact)
-            lost = self._lost_classes(top_classes(classifier, self._crops))
-            logit_error = relative_error(classifier.engine(self._batch), self._outputs)
-        count = len(own.leads)
-        changes = np.hstack([own.view_leads[name] - exact.view_leads[name] for name in CAUSES])
-        exceeded = exceedances(changes, exact.leads[exact.near])
-        smooth_changes = smooth_rates(exceeded, exact.near, self._evaluation.weights)[0]
-        agreement = proportion(float(np.mean(own.top_two[:, 0] == exact.top_two[:, 0])), count)
-        more_flips = own.flip_rate[0] - exact.flip_rate[0]
-        more_flips /= max(exact.flip_rate[0], _NEGLIGIBLE_FLIP_RATE)
+            outputs[used] = self._run(classifier, used)
+            view_leads = self._perturbed(classifier)
+        answers = outputs.argmax(axis=1)
+        count = len(self._held_out)
+        agreement = proportion(
+            float(np.mean((answers == self._sample.answers)[self._held_out])), count
+        )
+        changes = np.hstack([view_leads[name] - self._view_leads[name] for name in CAUSES])
+        before, after = self._flip_rate(self._view_leads), self._flip_rate(view_leads)
+        more_flips = (after - before) / max(before, _NEGLIGIBLE_FLIP_RATE)
         return QuantisationError(
             more_flips=more_flips,
             # The smooth estimate follows two classes of the near ties, and misses gross errors.
-            disagreement=max(smooth_changes, 1 - agreement.high),
-            lost_classes=lost,
-            logit_error=logit_error,
+            disagreement=max(exceedances(changes, self._leads).mean() / 2, 1 - agreement.high),
+            lost_classes=self._lost_classes(answers[self._of_each_class]),
+            logit_error=relative_error(outputs[self._verified], self._outputs[self._verified]),
             summary=f"On {count} held-out images it has about {1 + more_flips:.2f}× the flips of "
             f"fp32, and gives its answer for {format_interval(agreement, '.1f', 100, '% ')}.",
         )
+
+    def _flip_rate(self, view_leads: dict[str, Doubles]) -> float:
+        """Pair each change of a near tie's lead with every image's lead. Half go the wrong way."""
+        return float(np.mean([step_exceedances(v, self._leads) for v in view_leads.values()])) / 2
 
     def _lost_classes(self, after: Indices) -> list[str]:
         """Name the classes that are mostly lost, or lose a good part and more than one image."""
@@ -137,12 +151,12 @@ class Judge:
         return self._sample.names(sorted(lost))
 
 
-def _with_ties(answers: QuickAnswers) -> QuickAnswers:
+def _with_ties(found: Doubles) -> Doubles:
     """Spread the smallest leads evenly down to 0, as new images' are.
 
     Training has pushed its own images away from the boundary, so they would hardly ever flip.
     """
-    leads = answers.leads.copy()
-    shares = (np.arange(len(answers.near)) + 0.5) / len(answers.near)
-    leads[answers.near] = shares * leads[answers.near].max()
-    return replace(answers, leads=leads)
+    near = near_ties(found)
+    spread = found.copy()
+    spread[near] = (np.arange(len(near)) + 0.5) / len(near) * found[near].max()
+    return spread

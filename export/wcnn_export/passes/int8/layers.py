@@ -1,20 +1,13 @@
-"""A float graph's layers with weights, and the statistics of the tensors around them."""
+"""A float graph's layers with weights."""
 
-import math
-from collections.abc import Collection, Iterable
-from copy import deepcopy
+from collections.abc import Collection
 from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-import onnx
 import onnx_ir as ir
 
-from wcnn.card import INPUT_NAME
-from wcnn.types import Floats, Indices
-from wcnn_runtime.engines.onnx.session import open_session
-from wcnn_runtime.engines.protocol import CPU
+from wcnn.types import Floats
+from wcnn_export.graph import name_of, operands, sole_reader
 
 
 @dataclass(frozen=True)
@@ -30,8 +23,12 @@ class Layer:
     bias: Floats | None
     is_transposed: bool
     is_conv: bool
-    has_channels: bool
-    """Whether its channels lie on axis 1, and it takes a bias."""
+    axis: int
+    """Where its channels lie: on axis 1, or for a MatMul on -1. That one's bias is in an Add."""
+
+    @property
+    def is_depthwise(self) -> bool:
+        return self.is_conv and self.weight.shape[1] == 1
 
     def per_input(self, values: Floats) -> Floats:
         """Spread one value for each input channel, so that it broadcasts with the weight."""
@@ -42,10 +39,6 @@ class Layer:
 
     def per_output(self, values: Floats) -> Floats:
         return values.reshape(-1, *[1] * (self.weight.ndim - 1))
-
-
-def name_of(value: ir.Value | None) -> str:
-    return (value.name or "") if value else ""
 
 
 def find_layers(graph: ir.Graph, left_out: Collection[str]) -> dict[str, Layer]:
@@ -71,59 +64,18 @@ def _as_layer(node: ir.Node) -> Layer | None:
     weight = arrays[0].T if is_transposed else arrays[0]
     if arrays[1:] and arrays[1].shape != weight.shape[:1]:
         return None
-    users = node.successors()
-    is_activated = len(users) == 1 and users[0].op_type in ("Relu", "Clip")
+    activation = sole_reader(node.outputs[0], "Relu", "Clip")
+    is_matmul = node.op_type == "MatMul"
+    added = sole_reader(node.outputs[0], "Add") if is_matmul else None
+    if added and (parts := operands(added)) and parts.constant.shape == weight.shape[:1]:
+        arrays.append(parts.constant)
     return Layer(
         source=name_of(source),
         output=name_of(node.outputs[0]),
-        activated=name_of((users[0] if is_activated else node).outputs[0]),
+        activated=name_of((activation or node).outputs[0]),
         weight=weight,
         bias=arrays[1] if arrays[1:] else None,
         is_transposed=is_transposed,
         is_conv=is_conv,
-        has_channels=node.op_type != "MatMul",
+        axis=-1 if is_matmul else 1,
     )
-
-
-class Statistics(NamedTuple):
-    """Of one tensor. Its extremes and means are images × channels, along its axis 1."""
-
-    lowest: Floats
-    highest: Floats
-    mean: Floats
-    positions: int
-    rank: int
-    strata: Indices
-    """Each image's class."""
-
-    def loudest_class(self, values: Floats, quantile: float) -> Floats:
-        """Take a quantile over each class's images, and return the largest.
-
-        One quantile over all of them would cut off a rare class that is louder than the rest.
-        """
-        parts = (values[self.strata == stratum] for stratum in np.unique(self.strata))
-        return np.max([np.quantile(part, quantile, axis=0) for part in parts], axis=0)
-
-
-def collect_statistics(
-    proto: onnx.ModelProto, tensors: Collection[str], batches: Iterable[Floats], strata: Indices
-) -> dict[str, Statistics]:
-    names = sorted(tensors)
-    exposed = deepcopy(proto)
-    del exposed.graph.output[:]
-    exposed.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
-    session = open_session(Path("the new graph"), exposed.SerializeToString(), CPU, None, None)
-    rows: dict[str, list[Floats]] = {name: [] for name in names}
-    shapes = {}
-    for batch in batches:
-        for name, maps in zip(names, session.run(names, {INPUT_NAME: batch}), strict=True):
-            shapes[name] = maps.shape
-            flat = np.atleast_2d(maps)
-            flat = flat.reshape(*flat.shape[:2], -1)
-            rows[name].append(np.stack([flat.min(axis=2), flat.max(axis=2), flat.mean(axis=2)]))
-    statistics = {}
-    for name, shape in shapes.items():
-        lowest, highest, mean = np.concatenate(rows.pop(name), axis=1)[:, : len(strata)]
-        positions = math.prod(shape[2:])
-        statistics[name] = Statistics(lowest, highest, mean, positions, len(shape), strata)
-    return statistics

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from itertools import chain, cycle, product
+from itertools import cycle, product
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from onnx import ModelProto
 
 from wcnn.card import Int8Layout, ModelCard
 from wcnn.errors import WcnnError
-from wcnn.progress import log
+from wcnn.progress import log, progress
 from wcnn.types import Floats, Pixels
 from wcnn_export.graph import card_of, with_export_info
 from wcnn_export.options import EngineKind, ExportOptions
@@ -19,9 +20,10 @@ from wcnn_export.passes.calibration import SAMPLE_IMAGES, Calibration, Sample, c
 from wcnn_export.passes.fp16 import Fp16
 from wcnn_export.passes.int8.judge import Judge, verification_images
 from wcnn_export.passes.int8.layouts import CONFIGS, with_the_rest_in_fp16
-from wcnn_export.passes.int8.quantiser import Quantiser
+from wcnn_export.passes.int8.quantiser import Quantiser, Survey
 from wcnn_export.passes.int8.search import Choice, steadiest_choice, with_headroom
-from wcnn_export.passes.int8.split import LEAST_IMAGES, held_out_count, split_sample
+from wcnn_export.passes.int8.split import LEAST_IMAGES, MOST_HELD_OUT, split_sample
+from wcnn_export.passes.int8.statistics import Observation, Observer
 from wcnn_export.passes.protocol import Pass, Rival
 from wcnn_export.verify import Reference
 from wcnn_runtime.engines.onnx.session import choose_provider
@@ -64,14 +66,22 @@ class Int8(Pass):
     def fitted(self, proto: ModelProto) -> Self:
         card = card_of(proto)
         images = self.calibration.images
-        count = held_out_count(len(images), card.preprocessing)
-        sample = self.calibration.sample(proto, SAMPLE_IMAGES + count, unseen=count)
+        survey = Survey(proto, CONFIGS[self.layout])
+        observe = Observer(proto, survey.watched)
+
+        def run(files: Sequence[Path]) -> Iterator[tuple[int, Observation]]:
+            with progress("Calibrating", len(files)) as advance:
+                for each in observe(crops_of(files, card.preprocessing)):
+                    yield int(each.outputs.argmax()), each
+                    advance(1)
+
+        count = min(MOST_HELD_OUT, len(images) // 2)
+        sample = self.calibration.sample(run, SAMPLE_IMAGES, unseen=count)
         for_ranges, held_out = split_sample(sample, count)
         log.info(f"Calibrating on {len(for_ranges)} images from {images.folder}.")
-        files = [sample.files[k] for k in for_ranges]
+        seen = [sample.kept[k] for k in for_ranges]
         strata = sample.strata[for_ranges]
-        config = CONFIGS[self.layout]
-        quantiser = Quantiser(proto, config, crops_of(files, card.preprocessing), strata)
+        quantiser = Quantiser(survey, seen, strata)
         judge = Judge(proto, sample, held_out)
         choice = steadiest_choice(quantiser, judge)
         if (fault := choice.error.fault()) and not card.untrained:  # which is only for timing
@@ -81,14 +91,15 @@ class Int8(Pass):
                 "some of every class, or use --precision fp16"
             )
         if 0 < len(sample.untested) <= _FEW_UNTESTED:
-            patched = _patched([*crops_of(files[: len(_PATCHES)], card.preprocessing)])
-            crops = chain(crops_of(files, card.preprocessing), patched)
-            wider = Quantiser(proto, config, crops, np.append(strata, [_PATCHED] * len(_PATCHES)))
+            files = [sample.files[k] for k in for_ranges[: len(_PATCHES)]]
+            seen += observe(_patched([*crops_of(files, card.preprocessing)]))
+            wider = Quantiser(survey, seen, np.append(strata, [_PATCHED] * len(_PATCHES)))
             choice = with_headroom(choice, [wider, quantiser], judge)
         in_float = len(quantiser.layers) - len(choice.layers)
         log.info(
-            f"INT8 leaves the stem and {in_float} of the other {len(quantiser.layers)} layers "
-            f"in float. {choice.error.summary}"
+            f"INT8 quantises {survey.share_of_work(choice.layers):.0%} of the multiply-adds, and "
+            f"leaves the stem and {in_float} of the other {len(quantiser.layers)} layers in float. "
+            f"{choice.error.summary}"
         )
         return replace(self, found=_Found(proto, choice, sample))
 

@@ -1,6 +1,6 @@
 """Writing Q/DQ graphs: calibrated once, for any choice of layers and ranges."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,13 +10,14 @@ import onnx_ir as ir
 from numpy.typing import NDArray
 
 from wcnn.errors import WcnnError
-from wcnn.progress import progress
-from wcnn.types import Floats, Indices, Pixels
-from wcnn_export.graph import card_of, to_clean_proto
-from wcnn_export.passes.calibration import batches
+from wcnn.types import Floats, Indices
+from wcnn_export.graph import constant_of, name_of, new_constant, set_constant, to_clean_proto
 from wcnn_export.passes.int8.equalisation import Group, commutes, find_groups
-from wcnn_export.passes.int8.layers import Layer, collect_statistics, find_layers, name_of
-from wcnn_runtime.engines.graph import stem_nodes
+from wcnn_export.passes.int8.layers import Layer, find_layers
+from wcnn_export.passes.int8.smoothing import smooth
+from wcnn_export.passes.int8.statistics import Channels, Observation, Statistics
+from wcnn_export.passes.probing import blank_batch, open_probe
+from wcnn_runtime.engines.graph import PRODUCTS, multiply_adds, stem_nodes
 
 _LARGEST_BIAS = 2**30
 
@@ -25,7 +26,6 @@ _LARGEST_BIAS = 2**30
 class QuantConfig:
     """How to quantise. Weights are signed, with a scale for each output channel."""
 
-    operators: tuple[str, ...]
     outputs: Callable[[ir.Graph, dict[str, Layer]], dict[str, str]]
     """Maps the layers whose result is quantised, besides their input, to that tensor."""
     weight_levels: int
@@ -41,53 +41,68 @@ class _Rounded(NamedTuple):
     bias: Floats | None
 
 
-class Quantiser:
-    """Quantises any layers of a graph but its stem.
+class Survey:
+    """A float graph's layers after the stem, their arithmetic, and the tensors to calibrate.
 
     Quantising the stem's oscillating responses would put back the jitter that the modulus removes.
     """
 
-    def __init__(
-        self, proto: onnx.ModelProto, config: QuantConfig, crops: Iterable[Pixels], strata: Indices
-    ) -> None:
-        """Calibrate on ``crops``, whose classes are ``strata``."""
-        self._stem = {name for node in stem_nodes(proto.graph) for name in node.output}
-        self._config = config
-        self._proto = onnx.shape_inference.infer_shapes(proto)
-        graph = ir.from_proto(self._proto).graph
-        has_convolution = any(node.op_type == "Conv" for node in graph)
-        operators = config.operators if has_convolution else ("Gemm", "MatMul")
-        others = {name_of(n.outputs[0]) for n in graph if n.op_type not in operators}
-        self.layers = find_layers(graph, self._stem | others)
+    def __init__(self, proto: onnx.ModelProto, config: QuantConfig) -> None:
+        self.config = config
+        self.stem = {name for node in stem_nodes(proto.graph) for name in node.output}
+        self.proto = onnx.shape_inference.infer_shapes(proto)
+        graph = ir.from_proto(self.proto).graph
+        self.layers = find_layers(graph, self.stem)
         if not self.layers:
             raise WcnnError("INT8 finds no layer to quantise after the stem; try --precision fp16")
-        self._outputs = config.outputs(graph, self.layers)
-        fixed = proto.graph.input[0].type.tensor_type.shape.dim[0].dim_value
-        with progress("Calibrating", len(strata)) as advance:
+        self.outputs = config.outputs(graph, self.layers)
+        self.watched = {Channels(layer.source, layer.axis) for layer in self.layers.values()}
+        self.watched |= {Channels(name, 1) for name in self.outputs.values()}
+        products = [node for node in proto.graph.node if node.op_type in PRODUCTS]
+        names = {name for node in products for name in (*node.input[:2], *node.output)}
+        names |= {each.tensor for each in self.watched}
+        _, self.shapes = open_probe(proto, shapes=sorted(names))(blank_batch(proto, 1))
+        self._work = {node.output[0]: multiply_adds(node, self.shapes) for node in products}
 
-            def fed() -> Iterator[Floats]:
-                for batch in batches(crops, card_of(proto).preprocessing, fixed):
-                    yield batch
-                    advance(len(batch))
+    def share_of_work(self, layers: Collection[str]) -> float:
+        """Return these layers' share of all multiply-adds, the stem's and attention's included."""
+        return sum(self._work[name] for name in layers) / sum(self._work.values())
 
-            self._statistics = collect_statistics(proto, self._tensors(self.layers), fed(), strata)
+    def shares(self) -> dict[str, float]:
+        """Return each layer's share of the weights, averaged with its share of the arithmetic.
+
+        For a CPU, depthwise layers have none: they are noisy, and there faster in float.
+        """
+        layers = self.layers
+        if not self.config.is_for_tensorrt:
+            layers = {n: each for n, each in layers.items() if not each.is_depthwise} or layers
+        weights = np.array([layer.weight.size for layer in layers.values()], np.float64)
+        work = np.array([self._work[name] for name in layers], np.float64)
+        return dict(zip(layers, (weights / weights.sum() + work / work.sum()) / 2, strict=True))
+
+
+class Quantiser:
+    """Quantises any of a survey's layers."""
+
+    def __init__(self, survey: Survey, seen: Sequence[Observation], strata: Indices) -> None:
+        """Calibrate on what some images gave, whose classes are ``strata``."""
+        self.survey = survey
+        self._config = survey.config
+        self._stem = survey.stem
+        self._model = ir.from_proto(survey.proto)
+        graph = self._model.graph
+        found = {each: Statistics.of(each, seen, strata) for each in survey.watched}
+        self._statistics = smooth(graph, survey.layers, found)
+        self.layers = find_layers(graph, self._stem)
         self._groups = find_groups(graph, self.layers, self._stem, self._statistics)
         commuting = (name_of(node.outputs[0]) for node in graph if commutes(node, self._stem))
         self._absorbing = {*self.layers, *commuting}
         self._rounded = {name: self._round(layer) for name, layer in self.layers.items()}
-
-    def shares(self) -> dict[str, float]:
-        """Return each layer's share of the weights, averaged with its share of the arithmetic."""
-        weights = np.array([layer.weight.size for layer in self.layers.values()], np.float64)
-        positions = [self._statistics[layer.source].positions for layer in self.layers.values()]
-        work = weights * positions
-        return dict(
-            zip(self.layers, (weights / weights.sum() + work / work.sum()) / 2, strict=True)
-        )
+        self._ranges: dict[tuple[str, float], tuple[float, float]] = {}
 
     def _tensors(self, chosen: Collection[str]) -> set[str]:
         """Name the activations that these layers need in integers."""
-        outputs = {self._outputs[name] for name in chosen if name in self._outputs}
+        outputs = {self.survey.outputs[name] for name in chosen if name in self.survey.outputs}
         return outputs | {self.layers[name].source for name in chosen}
 
     def _scales(self, tensor: str) -> Any:
@@ -100,7 +115,7 @@ class Quantiser:
         if layer.source in self._groups:
             weight = weight * layer.per_input(scales)
         levels, steps = round_kernels(weight, self._config.weight_levels)
-        if not layer.has_channels:
+        if layer.axis == -1 and layer.bias is None:
             return _Rounded(levels, steps, None)
         means = self._statistics[layer.source].mean.mean(axis=0) / scales
         errors = (levels * layer.per_output(steps) - weight) * layer.per_input(means)
@@ -114,10 +129,11 @@ class Quantiser:
 
         A range is ``headroom`` times what clips nothing in this share of each class's images.
         """
-        model = ir.from_proto(self._proto)
+        model = self._model.clone()
         tensors = self._tensors(chosen)
         groups = {t: g for t, g in self._groups.items() if not g.tensors.isdisjoint(tensors)}
-        writer = _Writer(model.graph, self._config)
+        linear = {name for name in chosen if self.layers[name].axis == -1}
+        writer = _Writer(model.graph, self._config, linear)
         steps = {}
         for name in sorted(tensors | set(groups)):
             value = writer.values[name]
@@ -151,7 +167,8 @@ class Quantiser:
         def absorbs(node: ir.Node | None) -> bool:
             return node is not None and name_of(node.outputs[0]) in self._absorbing
 
-        scales = group.scales.reshape(-1, *[1] * (group.rank - 2))
+        rank = next(len(self.survey.shapes[t]) for t in group.tensors if t in self.survey.shapes)
+        scales = group.scales.reshape(-1, *[1] * (rank - 2))
         others = [use for use in value.uses() if not absorbs(use.node)]
         if not absorbs(value.producer()):  # then the others go on reading it as it is
             uses = [use for use in value.uses() if use not in others]
@@ -163,12 +180,12 @@ class Quantiser:
     def _step_and_zero(
         self, value: ir.Value, tensor: str, quantile: float, headroom: float
     ) -> tuple[np.float32, np.integer]:
-        statistics = self._statistics[tensor]
-        scales = self._scales(tensor)
-        below = statistics.loudest_class((-statistics.lowest / scales).max(axis=1), quantile)
-        above = statistics.loudest_class((statistics.highest / scales).max(axis=1), quantile)
-        low = headroom * max(0, float(below))
-        high = max(1e-12, min(headroom * float(above), _ceiling(value)))
+        if (tensor, quantile) not in self._ranges:
+            found = self._statistics[tensor].divided(self._scales(tensor))
+            self._ranges[tensor, quantile] = found.extremes(quantile)
+        below, above = self._ranges[tensor, quantile]
+        low = headroom * max(0, -below)
+        high = max(1e-12, min(headroom * above, _ceiling(value)))
         if self._config.is_for_tensorrt:
             return np.float32(max(low, high) / 127), np.int8(0)
         step = (high + low) / 255
@@ -179,23 +196,20 @@ def _ceiling(value: ir.Value) -> float:
     """Return a ReLU6's bound. With a range beyond it, the Clip could not fuse with its layer."""
     node = value.producer()
     bound = node.inputs[2] if node and node.op_type == "Clip" and len(node.inputs) > 2 else None
-    tensor = ir.convenience.get_const_tensor(bound) if bound else None
-    return np.inf if tensor is None else tensor.numpy().item()
+    return np.inf if (array := constant_of(bound)) is None else array.item()
 
 
 class _Writer:
     """Adds nodes and constants to a graph, which must be sorted afterwards."""
 
-    def __init__(self, graph: ir.Graph, config: QuantConfig) -> None:
+    def __init__(self, graph: ir.Graph, config: QuantConfig, linear: Collection[str]) -> None:
+        self._linear = linear
         self.values = ir.convenience.create_value_mapping(graph)
         self._graph = graph
         self._config = config
 
     def _constant(self, array: Any) -> ir.Value:
-        tensor = ir.tensor(np.asarray(array, order="C"))
-        value = ir.val(f"int8.{len(self._graph.initializers)}", const_value=tensor)
-        self._graph.register_initializer(value)
-        return value
+        return new_constant(self._graph, array)
 
     def insert(
         self, operator: str, source: ir.Value, constants: list[Any], uses: Any = (), **more: Any
@@ -210,6 +224,9 @@ class _Writer:
 
     def quantise_activation(self, value: ir.Value, step: Any, zero: Any, stem: set[str]) -> None:
         uses = [use for use in value.uses() if name_of(use.node.outputs[0]) not in stem]
+        # Whatever else reads a linear layer's input runs in float, and should not get its noise.
+        linear = [use for use in uses if name_of(use.node.outputs[0]) in self._linear]
+        uses = linear or uses
         producer = value.producer()
         if producer and producer.op_type == "MaxPool" and value.name in stem:
             # Without a no-op between them, ONNX Runtime moves QuantizeLinear above a float pool,
@@ -224,6 +241,10 @@ class _Writer:
 
     def set_rounded(self, node: ir.Node, layer: Layer, rounded: _Rounded, source_step: Any) -> None:
         levels, steps, bias = rounded
+        if bias is not None and layer.axis == -1:  # it stays in float, in the Add that follows
+            ((added, position),) = node.outputs[0].uses()
+            set_constant(added, 1 - position, bias)
+            bias = None
         if bias is not None:  # a dead channel's tiny step would overflow its bias
             least = np.abs(bias) / (source_step * _LARGEST_BIAS)
             if (steps < least).any():

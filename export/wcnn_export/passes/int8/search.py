@@ -9,11 +9,13 @@ import numpy as np
 from onnx import ModelProto
 
 from wcnn.progress import log, progress
+from wcnn.types import Doubles
 from wcnn_export.passes.int8.judge import DISAGREEMENT_SOUGHT, Judge, QuantisationError
 from wcnn_export.passes.int8.quantiser import Quantiser
 
 # The share of each class's images in which a range clips nothing. A tighter one has finer steps.
 _QUANTILES = (0.9, 0.99)
+_RANGE_IMAGES = 96  # to choose between those
 _MOST_IN_FLOAT = 0.4  # of the weights and the arithmetic
 _HEADROOMS = (8, 4, 2, 1)
 _HARMLESS_NOISE = 0.05**2  # in logits squared
@@ -35,20 +37,29 @@ def steadiest_choice(quantiser: Quantiser, judge: Judge) -> Choice:
     tried: dict[tuple[tuple[str, ...], float], QuantisationError] = {}
 
     def error(layers: tuple[str, ...], quantile: float) -> QuantisationError:
-        if (layers, quantile) not in tried:
-            tried[layers, quantile] = judge.error_of(quantiser.quantise(layers, quantile))
-        return tried[layers, quantile]
+        key = tuple(sorted(layers)), quantile
+        if key not in tried:
+            tried[key] = judge.error_of(quantiser.quantise(layers, quantile))
+        return tried[key]
 
-    quantile = min(_QUANTILES, key=lambda each: error(every, each).rank)
+    quantile = min(
+        _QUANTILES, key=lambda each: judge.noise_of(quantiser.quantise(every, each), _RANGE_IMAGES)
+    )
     if error(every, quantile).fault():  # clipping may be the cause
         quantile = min(quantile, 1, key=lambda each: error(every, each).rank)
     layers = every
     if error(every, quantile).fault():
         log.info("Quantising every layer costs too much. Looking for the sensitive ones.")
-        choices = _ever_fewer_layers(quantiser, judge, quantile)
-        first = bisect.bisect(
-            choices, False, key=lambda each: not error(each, quantile).fault(DISAGREEMENT_SOUGHT)
-        )
+        choices, noises = _ever_fewer_layers(quantiser, judge, quantile)
+
+        def suffices(layers: tuple[str, ...]) -> bool:
+            return not error(layers, quantile).fault(DISAGREEMENT_SOUGHT)
+
+        # Layers' noises add up, and answers change with the root of their sum.
+        changed = error(choices[0], quantile).disagreement * np.sqrt(noises)
+        first = min(np.count_nonzero(changed > DISAGREEMENT_SOUGHT), len(choices) - 1)
+        if not suffices(choices[first]):
+            first = bisect.bisect(choices, False, first + 1, key=suffices)
         best, _ = min(tried, key=lambda each: tried[each].rank)
         layers = choices[first] if first < len(choices) else best
     return Choice(layers, quantiser.quantise(layers, quantile), error(layers, quantile))
@@ -56,18 +67,20 @@ def steadiest_choice(quantiser: Quantiser, judge: Judge) -> Choice:
 
 def _ever_fewer_layers(
     quantiser: Quantiser, judge: Judge, quantile: float
-) -> list[tuple[str, ...]]:
-    """List choices of layers. Each drops the one that adds the most noise for its size."""
-    shares = quantiser.shares()
-    costs = {}
+) -> tuple[list[tuple[str, ...]], Doubles]:
+    """List choices of layers, with their share of the noise. Each drops the noisiest per size."""
+    shares = quantiser.survey.shares()
+    noises = {}
     with progress("Trying each layer", len(shares)) as advance:
-        for name, share in shares.items():
-            costs[name] = judge.noise_of(quantiser.quantise([name], quantile)) / share
+        for name in shares:
+            noises[name] = judge.noise_of(quantiser.quantise([name], quantile))
             advance(1)
-    ranked = sorted(costs, key=costs.__getitem__, reverse=True)
+    ranked = sorted(shares, key=lambda name: noises[name] / shares[name], reverse=True)
     in_float = np.cumsum([shares[name] for name in ranked])
     most = max(1, int(np.searchsorted(in_float, _MOST_IN_FLOAT, "right")))
-    return [tuple(ranked[count:] or ranked) for count in range(1, most + 1)]
+    choices = [tuple(ranked[count:] or ranked) for count in range(most + 1)]
+    left = np.array([sum(map(noises.__getitem__, layers)) for layers in choices])
+    return choices, left / max(left[0], 1e-30)
 
 
 def with_headroom(choice: Choice, quantisers: Iterable[Quantiser], judge: Judge) -> Choice:

@@ -1,20 +1,16 @@
 """Dividing INT8's sample into the images that set its ranges, and those that judge it."""
 
-import math
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wcnn.card import Preprocessing
 from wcnn.types import Indices
 from wcnn_export.passes.calibration import Sample
 
 LEAST_IMAGES = 8
-# Each is run for every candidate: 256 images at 224 px.
-_HELD_OUT_PIXELS = 256 * 224**2
-_MOST_HELD_OUT = 1000
+MOST_HELD_OUT = 256  # each is run for every candidate
 _LEAST_TO_DIVIDE = 16
 
 
@@ -23,11 +19,6 @@ class Split(NamedTuple):
 
     for_ranges: Indices
     held_out: Indices
-
-
-def held_out_count(images: int, inputs: Preprocessing) -> int:
-    affordable = _HELD_OUT_PIXELS // math.prod(inputs.size)
-    return min(max(affordable, LEAST_IMAGES), _MOST_HELD_OUT, images // 2)
 
 
 def split_sample(sample: Sample, count: int) -> Split:

@@ -105,8 +105,12 @@ class OnnxEngine(Engine):
         tf32 = options.tf32 or signature.precision == "fp16"
         settings = tf32, self.info.cuda_graphs, tensorrt
         gpu = session.GpuSettings(self._stream, *settings) if self._stream else None
+        export = signature.card.export if signature.card else None
+        may_saturate = not (export and export.int8_for == "cpu")  # whose weights have 7 bits
         try:
-            self._session = session.open_session(path, graph, provider, options.threads, gpu)
+            self._session = session.open_session(
+                path, graph, provider, options.threads, gpu, may_saturate
+            )
         except BaseException:
             self.close()
             raise

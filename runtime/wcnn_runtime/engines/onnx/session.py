@@ -111,7 +111,12 @@ class _EncodedPath:
 
 
 def open_session(
-    path: Path, graph: bytes | None, provider: str, threads: int | None, gpu: GpuSettings | None
+    path: Path,
+    graph: bytes | None,
+    provider: str,
+    threads: int | None,
+    gpu: GpuSettings | None,
+    may_saturate: bool = True,
 ) -> Any:
     ort = onnxruntime()
     options = ort.SessionOptions()
@@ -122,8 +127,8 @@ def open_session(
     options.log_severity_level = 4 if provider == CPU else 3
     # An idle session's spinning threads would slow down the model that is timed next.
     options.add_session_config_entry("session.force_spinning_stop", "1")
-    # Without it, INT8 products saturate on x86 processors that lack VNNI.
-    options.add_session_config_entry("session.x64quantprecision", "1")
+    # On x86 processors that lack VNNI, slower kernels keep 8-bit weights' products from saturating.
+    options.add_session_config_entry("session.x64quantprecision", str(int(may_saturate)))
 
     if gpu:
         _load_gpu_libraries(provider)

@@ -1,0 +1,1 @@
+"""Exact rewrites that leave a transformer little but its matrix products."""
