@@ -27,6 +27,8 @@ from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
 from wcnn.data.datasets import read_labelled_images
 from wcnn.data.folders import walk_images
+from wcnn.nn.models import build_model, with_input_size
+from wcnn.spec import parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.options import Form
 from wcnn_runtime import BenchOptions, benchmark, open_engine
@@ -37,8 +39,12 @@ from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.data.batches import Batch, BatchReader
 from wcnn_training.data.pipeline import DataPipeline
 from wcnn_training.data.transforms import Normaliser
+from wcnn_training.data.views import shaken_pairs
 from wcnn_training.distributed import World
-from wcnn_training.recipes import RECIPES
+from wcnn_training.losses import CrossEntropy, Distillation, FeatureConsistency, Loss
+from wcnn_training.options import TrainingPrecision
+from wcnn_training.precision import MixedPrecision
+from wcnn_training.recipes import RECIPES, Task
 from wcnn_training.trainer import Trainer
 
 CPU = torch.device("cpu")
@@ -46,6 +52,7 @@ SIZE = (224, 224)
 STOCK = "resnet18"
 TWIN = "resnet18-cwcnn"
 PREBLURRED = ("resnet18-preblur", "resnet18-preblur-cwcnn")
+STEADY_MODELS = "resnet18,resnet18-preblur,mobilenetv3_large_100,efficientnet_b0"
 AUTO = ExportOptions()
 BATCHES_AND_THREADS = ((1, 1), (32, 2))
 TRAINING_BATCH = 32
@@ -96,6 +103,18 @@ def training() -> None:
         peaks = [f"{mib:.0f}" for mib in pool.map(_training_peak_mib, names, chunksize=1)]
     rows = zip(names, _time_ratios(samples), peaks, strict=True)
     print_table(["training step", "time", "peak memory, MiB"], rows)
+
+
+@speed.command(cls=Command)
+@click.option("--models", default=STEADY_MODELS, help="Model names.")
+@click.option("--size", default=96, help="The images' side.")
+def steady(models: str, size: int) -> None:
+    """Compare a step of the steady recipe in the default precision with one in fp32."""
+    rows = []
+    for name in models.split(","):
+        steps = [_steady_step(name, size, each) for each in ("fp32", "auto")]
+        rows.append([name, *_time_ratios(time_interleaved(list(map(timer, steps)), runs=20))])
+    print_table(["steady step", "fp32", MixedPrecision(CPU).name], rows)
 
 
 @speed.command(cls=Command)
@@ -180,6 +199,18 @@ def _training_step(name: str) -> Callable[[], object]:
     trainer = Trainer(wcnn.create_model(name), RECIPES["cifar10"], World(CPU))
     pixels = torch.randint(256, (TRAINING_BATCH, *SIZE, 3), dtype=torch.uint8)
     return partial(trainer.step, Batch(pixels, *[torch.arange(TRAINING_BATCH)] * 2), lr=1e-3)
+
+
+def _steady_step(name: str, size: int, precision: TrainingPrecision) -> Callable[[], object]:
+    model = build_model(with_input_size(parse_name(name, TRAINING_BATCH), (size, size)))
+    recipe = RECIPES["steady"].resolve(Task(1000, True, True, TRAINING_BATCH, model.spec.family.lr))
+    width = model.get_parameter(model.head_names()[0]).shape[1]
+    teacher = Distillation(1, torch.randn(TRAINING_BATCH, 384).half(), width)
+    views = [partial(shaken_pairs, share=recipe.paired_share)]
+    loss = Loss([CrossEntropy(), FeatureConsistency(1), teacher], views)
+    trainer = Trainer(model, recipe, World(CPU), MixedPrecision(CPU, precision), loss=loss)
+    pixels = torch.randint(256, (TRAINING_BATCH, size, size, 3), dtype=torch.uint8)
+    return partial(trainer.step, Batch(pixels, *[torch.arange(TRAINING_BATCH)] * 2), lr=1e-4)
 
 
 def _training_peak_mib(name: str) -> float:

@@ -12,7 +12,7 @@ from wcnn.nn.gabor import modulus
 from wcnn.nn.transfer import reordered_stem
 from wcnn_convert.distil import Activations, PairReader, Student, convert_architecture, loss
 from wcnn_convert.held_out import HeldOutScores
-from wcnn_training.optimisers import MixedPrecision
+from wcnn_training.precision import MixedPrecision
 
 
 @pytest.mark.parametrize("backbone", ["resnet18", "resnet34", "resnet50"])

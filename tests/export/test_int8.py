@@ -25,8 +25,9 @@ from wcnn_export.passes.fp16 import convert_to_fp16
 from wcnn_export.passes.int8.judge import QuantisationError
 from wcnn_export.passes.int8.layouts import CONFIGS
 from wcnn_export.passes.int8.quantise import Int8
-from wcnn_export.passes.int8.quantiser import Quantiser, Survey, round_kernels
+from wcnn_export.passes.int8.quantiser import Quantiser, round_kernels
 from wcnn_export.passes.int8.statistics import Observer
+from wcnn_export.passes.int8.survey import Survey
 from wcnn_runtime import open_engine
 from wcnn_runtime.engines.graph import stem_nodes
 from wcnn_runtime.engines.onnx.engine import OnnxEngine

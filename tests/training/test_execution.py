@@ -17,7 +17,7 @@ from wcnn_training.losses import (
     FeatureConsistency,
     Loss,
 )
-from wcnn_training.optimisers import MixedPrecision
+from wcnn_training.precision import MixedPrecision
 from wcnn_training.recipes import RECIPES
 from wcnn_training.trainer import Trainer
 

@@ -32,7 +32,7 @@ from wcnn_runtime.results import Verdict
 from wcnn_training.data.pipeline import open_loader
 from wcnn_training.data.transforms import Normaliser
 from wcnn_training.distributed import choose_device
-from wcnn_training.optimisers import MixedPrecision
+from wcnn_training.precision import MixedPrecision
 from wcnn_training.run.folder import ELSEWHERE, RunFolder, check_same_flags, given_flags
 
 _PAIRS_PER_STEP = {"cpu": 4, "cuda": 32}

@@ -33,7 +33,7 @@ from wcnn_convert.held_out import CONVERTED
 from wcnn_convert.options import ConvertedStem, ConvertOptions
 from wcnn_runtime.metrics.perturbations import default_max_shift
 from wcnn_training import optimisers
-from wcnn_training.optimisers import MixedPrecision
+from wcnn_training.precision import MixedPrecision
 
 _RELATIVE_LR = 5e-4  # of each tensor's RMS, since pretrained tensors differ greatly in scale
 _BLUR_LR = 0.01

@@ -25,8 +25,8 @@ from wcnn_training.data.pipeline import DataPipeline, Loader
 from wcnn_training.distributed import World, join_world, peer_failure
 from wcnn_training.log import EpochLog, log_result, log_setup
 from wcnn_training.losses import build_loss
-from wcnn_training.optimisers import MixedPrecision
 from wcnn_training.options import TrainOptions
+from wcnn_training.precision import MixedPrecision
 from wcnn_training.run.job import Job, prepare_job
 from wcnn_training.run.state import EpochMetrics, EpochProgress, TrainingFolder
 from wcnn_training.run.teacher import teacher_features
@@ -64,7 +64,8 @@ def train(options: TrainOptions) -> Path:
             log_setup(job, world, precision.name)
         stop = stack.enter_context(catch_stop_signals())
         samples = epoch_samples(job.train.targets, job.state.settings.balance)
-        loss = build_loss(job, samples, teacher_features(job, world, stop), world.device)
+        teacher = teacher_features(job, world, precision, stop)
+        loss = build_loss(job, samples, teacher, world.device)
         parts = options.accumulate
         trainer = Trainer(job.model, job.recipe, world, precision, parts, options.compile, loss)
         if job.checkpoint is not None:

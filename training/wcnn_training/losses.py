@@ -125,7 +125,7 @@ class PseudoLabels(Term):
     def __init__(self, teacher: Tensor, targets: Indices, classes: int) -> None:
         super().__init__()
         self.teacher = teacher
-        self.probe = _fit_probe(teacher, torch.from_numpy(targets), classes)
+        self.probe = fit_probe(teacher, torch.from_numpy(targets), classes)
 
     def forward(self, step: Step) -> Tensor:
         weight, bias = self.probe
@@ -171,7 +171,7 @@ def symmetric_kl(logits: Tensor) -> Tensor:
     return ((log_p.exp() - log_q.exp()) * (log_p - log_q)).sum(dim=1).mean() / 2
 
 
-def _fit_probe(features: Tensor, targets: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+def fit_probe(features: Tensor, targets: Tensor, classes: int) -> tuple[Tensor, Tensor]:
     """Fit a logistic regression to the labelled rows, and return its weight and bias."""
     inputs = features[targets != UNLABELLED].float()
     labels = targets[targets != UNLABELLED]

@@ -1,4 +1,4 @@
-"""Updating weights: the recipes' optimisers, their saved state, and mixed precision."""
+"""Updating weights: the recipes' optimisers, and their saved state."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,11 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import SGD, AdamW, Optimizer
 
-from wcnn.errors import WcnnError
 from wcnn.nn.network import Network
-from wcnn_training.options import TrainingPrecision
 
-_DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 OPTIMISERS: dict[str, Callable[[Network], Optimizer]] = {
     "momentum_sgd": lambda model: SGD(model.parameters(), momentum=0.9, weight_decay=1e-4),
     "nesterov_sgd": lambda model: SGD(_groups(model, 1e-3), momentum=0.9, nesterov=True),
@@ -61,28 +58,3 @@ def load_state(
 
 def under_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
-
-class MixedPrecision:
-    """Autocast for the forward pass, and loss scaling for FP16. Weights stay in float32."""
-
-    def __init__(self, device: torch.device, name: TrainingPrecision = "auto") -> None:
-        on_gpu = device.type == "cuda"
-        has_bfloat16 = not on_gpu or torch.cuda.is_bf16_supported(including_emulation=False)
-        if name == "fp16" and not on_gpu:
-            raise WcnnError("--precision fp16 needs a GPU; on a CPU use fp32 or bf16")
-        if name == "bf16" and not has_bfloat16:
-            raise WcnnError("--precision bf16: this GPU is older than Ampere; use fp16")
-        if name == "auto" and on_gpu:
-            name = "bf16" if has_bfloat16 else "fp16"
-        self.name = "fp32" if name == "auto" else name
-        self.scaler = torch.amp.GradScaler(device.type, enabled=self.name == "fp16")
-        self._device = device
-
-    def autocast(self) -> torch.autocast:
-        return torch.autocast(self._device.type, _DTYPES[self.name], enabled=self.name != "fp32")
-
-    def update(self, optimiser: Optimizer) -> None:
-        """Apply the gradients of losses that went through ``scaler.scale``."""
-        self.scaler.step(optimiser)
-        self.scaler.update()

@@ -28,7 +28,7 @@ class RunOptions(Options):
         None, "Data loader workers. Default: up to 16 spare cores; 0 on a CPU.", "N", ge=0, le=256
     )
     precision: TrainingPrecision = option(
-        "auto", "The number format. auto is bf16 on a GPU, fp16 before Ampere, and fp32 on a CPU."
+        "auto", "The number format. auto is bf16 where that is faster, and fp16 before Ampere."
     )
     resume: bool = option(False, "Go on where the run in --out stopped.")
 

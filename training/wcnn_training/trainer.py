@@ -15,6 +15,7 @@ from wcnn_training.data.batches import UNLABELLED, Batch
 from wcnn_training.data.transforms import Normaliser, lock_low_pass
 from wcnn_training.distributed import World
 from wcnn_training.losses import CrossEntropy, Loss, Step
+from wcnn_training.precision import MixedPrecision
 from wcnn_training.recipes import Recipe
 
 _TERM_WEIGHTS = f"{TRAINING_PREFIX}terms/weights/"
@@ -28,13 +29,13 @@ class Trainer:
         model: Network,
         recipe: Recipe,
         world: World,
-        precision: optimisers.MixedPrecision | None = None,
+        precision: MixedPrecision | None = None,
         accumulate: int = 1,
         compile: bool = False,
         loss: Loss | None = None,
     ) -> None:
         self.model = model.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.precision = precision or optimisers.MixedPrecision(world.device)
+        self.precision = precision or MixedPrecision(world.device)
         self._accumulate = accumulate
         self._normalise = Normaliser(model.card.preprocessing, world.device)
         replica = world.replicate(model)

@@ -216,15 +216,16 @@ def _training_seconds(device: str) -> float:
     """Time a step of training the stock network, for each image."""
     import torch
 
-    on_gpu = device != "cpu" and torch.cuda.is_available()
-    place = "cuda" if on_gpu else "cpu"
-    model = wcnn.create_model(STOCK, 2).to(place)
+    from wcnn.nn.autocast import autocast, fastest_dtype
+
+    place = torch.device("cuda" if device != "cpu" and torch.cuda.is_available() else "cpu")
+    model = wcnn.create_model(STOCK, 2).to(place, memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = torch.optim.AdamW(model.parameters())
     images = torch.randn(_PROBE_BATCH, 3, *_PROBE_SIZE, device=place)
     times = []
     for _ in range(4):
         start = time.perf_counter()
-        with torch.autocast(place, enabled=on_gpu):
+        with autocast(place, fastest_dtype(place)):
             loss = model(images).square().mean()
         loss.backward()
         optimiser.step()

@@ -26,6 +26,7 @@ from wcnn.progress import progress
 from wcnn_training.data.batches import BatchPlan, BatchReader
 from wcnn_training.data.transforms import Normaliser
 from wcnn_training.distributed import World
+from wcnn_training.precision import MixedPrecision
 from wcnn_training.run.folder import ELSEWHERE
 from wcnn_training.run.job import Job
 
@@ -47,7 +48,9 @@ class TeacherInfo(msgspec.Struct, frozen=True, kw_only=True):
 TEACHER_INFO = Format("wcnn-teacher-features", 1, TeacherInfo)
 
 
-def teacher_features(job: Job, world: World, stop: Event) -> Tensor | None:
+def teacher_features(
+    job: Job, world: World, precision: MixedPrecision, stop: Event
+) -> Tensor | None:
     """Return images × features in float16, with a mean of 0 and a mean square of 1."""
     name = job.state.settings.teacher
     if name == "none":
@@ -62,7 +65,7 @@ def teacher_features(job: Job, world: World, stop: Event) -> Tensor | None:
     if world.all_reduce([features is None])[0]:
         with world.propagate_errors():
             teacher = _load(name, inputs).to(world.device)
-        features = _compute(teacher, job.train, world, stop)
+        features = _compute(teacher, job.train, world, precision, stop)
         with world.propagate_errors():
             if world.is_main:
                 metadata = {_KEY: TEACHER_INFO.encode(info, job.folder.teacher)}
@@ -107,7 +110,9 @@ def _load(name: str, student: Preprocessing) -> Network:
 
 
 @torch.no_grad()
-def _compute(teacher: Network, train: BatchReader, world: World, stop: Event) -> Tensor:
+def _compute(
+    teacher: Network, train: BatchReader, world: World, precision: MixedPrecision, stop: Event
+) -> Tensor:
     """Run the teacher on each whole, clean picture. The processes share the work."""
     inputs = teacher.card.preprocessing
     reader = BatchReader(train.images, train.targets, inputs)
@@ -125,7 +130,8 @@ def _compute(teacher: Network, train: BatchReader, world: World, stop: Event) ->
                 raise batch
             if stop.is_set():
                 raise StoppedError("stopped on a signal before training; run the command again")
-            teacher(normalise(batch.pixels))
+            with precision.autocast():
+                teacher(normalise(batch.pixels))
             features[batch.indices] = tap.take().cpu()
             advance(len(batch.indices))
     world.sum_in_place(features)

@@ -7,7 +7,7 @@ from wcnn.card import INPUT_NAME, Int8Layout
 from wcnn_export.graph import name_of
 from wcnn_export.passes.fp16 import convert_to_fp16
 from wcnn_export.passes.int8.layers import Layer
-from wcnn_export.passes.int8.quantiser import QuantConfig
+from wcnn_export.passes.int8.survey import QuantConfig
 from wcnn_runtime.engines.graph import PRODUCTS, stem_nodes
 
 

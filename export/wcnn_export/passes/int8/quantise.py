@@ -20,10 +20,11 @@ from wcnn_export.passes.calibration import SAMPLE_IMAGES, Calibration, Sample, c
 from wcnn_export.passes.fp16 import Fp16
 from wcnn_export.passes.int8.judge import Judge, verification_images
 from wcnn_export.passes.int8.layouts import CONFIGS, with_the_rest_in_fp16
-from wcnn_export.passes.int8.quantiser import Quantiser, Survey
+from wcnn_export.passes.int8.quantiser import Quantiser
 from wcnn_export.passes.int8.search import Choice, steadiest_choice, with_headroom
 from wcnn_export.passes.int8.split import LEAST_IMAGES, MOST_HELD_OUT, split_sample
 from wcnn_export.passes.int8.statistics import Observation, Observer
+from wcnn_export.passes.int8.survey import Survey
 from wcnn_export.passes.protocol import Pass, Rival
 from wcnn_export.verify import Reference
 from wcnn_runtime.engines.onnx.session import choose_provider

@@ -57,7 +57,7 @@ def steadiest_choice(quantiser: Quantiser, judge: Judge) -> Choice:
 
         # Layers' noises add up, and answers change with the root of their sum.
         changed = error(choices[0], quantile).disagreement * np.sqrt(noises)
-        first = min(np.count_nonzero(changed > DISAGREEMENT_SOUGHT), len(choices) - 1)
+        first = min(int(np.sum(changed > DISAGREEMENT_SOUGHT)), len(choices) - 1)
         if not suffices(choices[first]):
             first = bisect.bisect(choices, False, first + 1, key=suffices)
         best, _ = min(tried, key=lambda each: tried[each].rank)

@@ -11,7 +11,7 @@ import onnx_ir as ir
 from onnx.reference import ReferenceEvaluator
 
 from wcnn.types import Floats, Indices
-from wcnn_export.graph import Tape, constant_of, name_of, operands, sole_reader
+from wcnn_export.graph import Tape, bypass, constant_of, name_of, operands, sole_reader
 from wcnn_export.passes.scales import HEADS_FIRST
 from wcnn_export.passes.transformer.shapes import Shapes
 
@@ -29,11 +29,29 @@ class _Projection(NamedTuple):
     bias: Floats
 
 
+def scale_queries(graph: ir.Graph, shapes: Shapes) -> None:
+    """Scale before each product of queries and keys, and not after it.
+
+    Only then does TensorRT fuse an attention, and in fp16 the unscaled scores could overflow.
+    """
+    for node in [node for node in graph if node.op_type in ("Mul", "Div")]:
+        scores, scale = _unscaled(node.outputs[0])
+        product = scores.producer()
+        if product is None or product.op_type != "MatMul" or not sole_reader(scores, node.op_type):
+            continue
+        queries, keys = product.inputs
+        is_attention = queries in shapes and keys in shapes and node in scores.consumers()
+        if queries and is_attention and bypass(node, scores):
+            scaled = Tape(graph)("Mul", queries, scale)
+            shapes[scaled] = shapes[queries]
+            product.replace_input_with(0, scaled)
+    graph.sort()
+
+
 def mark_attention(graph: ir.Graph, shapes: Shapes) -> None:
     """Replace each attention without a mask by three projections and an ``ATTENTION`` node."""
     for softmax in [node for node in graph if node.op_type == "Softmax"]:
-        scores, scale = _unscaled(softmax.inputs[0])
-        product = scores.producer()
+        product = next(iter(softmax.predecessors()), None)
         mixing = _mixing(softmax.outputs[0])
         is_over_keys = softmax.attributes.get_int("axis", -1) in (-1, 3)
         if not (product and product.op_type == "MatMul" and mixing and is_over_keys):
@@ -47,8 +65,6 @@ def mark_attention(graph: ir.Graph, shapes: Shapes) -> None:
         }
         if not (queries and keys and values and result) or len(heads) > 1:
             continue
-        # Scaled before the product, it fuses in TensorRT and cannot overflow in fp16.
-        queries = _Projection(queries.tokens, queries.weight * scale, queries.bias * scale)
         tape = Tape(graph)
         # The keys' bias adds the same to all of a query's scores, which the softmax ignores.
         inputs = [

@@ -11,7 +11,7 @@ from wcnn_export.graph import FP32_PREFIX, bypass, operands, sole_reader, to_cle
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.passes.scales import absorb, scaled_inputs
-from wcnn_export.passes.transformer.attention import mark_attention, write_attention
+from wcnn_export.passes.transformer.attention import mark_attention, scale_queries, write_attention
 from wcnn_export.passes.transformer.shapes import Shapes, fold_shapes
 from wcnn_export.passes.transformer.tokens import prune_tokens
 
@@ -30,7 +30,8 @@ class SimplifyTransformer(Pass):
         if not _is_transformer(proto.graph):
             return proto
         model, shapes = fold_shapes(proto)
-        for step in (mark_attention, _fold_scales, _reorder_gelu, prune_tokens, write_attention):
+        attention = scale_queries, mark_attention
+        for step in (*attention, _fold_scales, _reorder_gelu, prune_tokens, write_attention):
             RemoveUnusedNodesPass()(model)
             step(model.graph, shapes)
         return to_clean_proto(model)
