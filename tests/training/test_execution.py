@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import wcnn
 from tests.support import fails, noise_batch, succeeds
@@ -47,6 +48,27 @@ def test_parts_add_up_to_the_whole_batchs_step(monkeypatch):
         results.append((trainer.step(batch, lr=0.1), trainer.model.state_dict()))
     assert sizes == [3, 2, 2]
     torch.testing.assert_close(*results, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(("has_bfloat16", "name"), [(True, "bf16"), (False, "fp32")])
+def test_a_cpu_trains_in_bfloat16_if_it_has_the_instructions(monkeypatch, has_bfloat16, name):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bfloat16)
+    assert MixedPrecision(CPU).name == name
+
+
+def test_on_a_cpu_only_depthwise_convolutions_stay_in_float32():
+    types = {}
+
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, func, _types, args=(), kwargs=None):
+            if func is torch.ops.aten.convolution.default:
+                types.setdefault(args[1].shape[1] == 1, set()).add(args[1].dtype)
+            return func(*args, **kwargs or {})
+
+    trainer = trainer_of("resnet18-preblur", "bf16")
+    with Spy():
+        trainer.step(noise_batch([0, 1]), lr=0.01)
+    assert types == {True: {torch.float32}, False: {torch.bfloat16}}
 
 
 def test_bf16_reaches_the_layers_and_not_the_weights():

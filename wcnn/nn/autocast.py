@@ -31,7 +31,8 @@ class _DepthwiseInFloat(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if func is not torch.conv2d or args[1].shape[1] > 1:
+        is_depthwise = func is torch.conv2d and args[1].shape[1] == 1
+        if not (is_depthwise and torch.is_autocast_enabled("cpu")):  # a twin's stem turns it off
             return func(*args, **kwargs or {})
         with torch.autocast("cpu", enabled=False):
             return func(args[0].float(), args[1].float(), *args[2:], **kwargs or {}).bfloat16()

@@ -9,12 +9,13 @@ import onnx_ir as ir
 from numpy.typing import NDArray
 
 from wcnn.types import Floats, Indices
-from wcnn_export.graph import constant_of, name_of, new_constant, set_constant, to_clean_proto
+from wcnn_export.graph import constant_of, name_of, new_constant, to_clean_proto
 from wcnn_export.passes.int8.equalisation import Group, commutes, find_groups
 from wcnn_export.passes.int8.layers import Layer, find_layers
 from wcnn_export.passes.int8.smoothing import smooth
 from wcnn_export.passes.int8.statistics import Observation, Statistics
 from wcnn_export.passes.int8.survey import QuantConfig, Survey
+from wcnn_export.passes.probing import fixed_batch
 
 _LARGEST_BIAS = 2**30
 
@@ -96,7 +97,9 @@ class Quantiser:
                 levels, own_steps, bias = self._rounded[name]
                 bias = None if bias is None else bias * gains
                 rounded = _Rounded(levels, own_steps * gains, bias)
-                writer.set_rounded(node, layer, rounded, steps[layer.source])
+                writer.set_rounded(
+                    node, layer, rounded, steps[layer.source], self._fuses_bias(layer)
+                )
             elif name in groups or layer.source in groups:
                 weight = layer.weight * layer.per_output(np.asarray(gains))
                 if layer.source in groups:
@@ -106,6 +109,15 @@ class Quantiser:
                 )
         model.graph.sort()
         return to_clean_proto(model)
+
+    def _fuses_bias(self, layer: Layer) -> bool:
+        """Whether ONNX Runtime takes the bias into the product, which then needs it in integers.
+
+        It turns a MatMul into a Gemm wherever it knows the number of rows.
+        """
+        is_matrix = len(self.survey.shapes[layer.output]) == 2
+        is_gemm = is_matrix or fixed_batch(self.survey.proto) > 0
+        return not self._config.is_for_tensorrt and (layer.axis == 1 or is_gemm)
 
     def _equalise(self, writer: "_Writer", value: ir.Value, group: Group) -> ir.Value:
         """Return the scaled tensor. A neighbour that cannot absorb the scale gets a Mul."""
@@ -185,12 +197,10 @@ class _Writer:
         arrays = [weight.T if layer.is_transposed else weight, *([] if bias is None else [bias])]
         _set_parameters(node, [self._constant(array) for array in arrays])
 
-    def set_rounded(self, node: ir.Node, layer: Layer, rounded: _Rounded, source_step: Any) -> None:
+    def set_rounded(
+        self, node: ir.Node, layer: Layer, rounded: _Rounded, source_step: Any, is_fused: bool
+    ) -> None:
         levels, steps, bias = rounded
-        if bias is not None and layer.axis == -1:  # it stays in float, in the Add that follows
-            ((added, position),) = node.outputs[0].uses()
-            set_constant(added, 1 - position, bias)
-            bias = None
         if bias is not None:  # a dead channel's tiny step would overflow its bias
             least = np.abs(bias) / (source_step * _LARGEST_BIAS)
             if (steps < least).any():
@@ -201,11 +211,14 @@ class _Writer:
         axis = int(layer.is_transposed)
         weight = self._constant(levels.T if layer.is_transposed else levels)
         parameters = [self.insert("DequantizeLinear", weight, [steps, zeros], axis=axis)]
-        if bias is not None and self._config.is_for_tensorrt:
-            parameters.append(self._constant(bias))
-        elif bias is not None:
+        if bias is not None and is_fused:
             whole = self._constant(np.rint(bias / (source_step * steps)).astype(np.int32))
             parameters.append(self.insert("DequantizeLinear", whole, [source_step * steps], axis=0))
+        elif bias is not None:
+            parameters.append(self._constant(bias))
+        if bias is not None and layer.axis == -1:
+            ((added, position),) = node.outputs[0].uses()
+            added.replace_input_with(1 - position, parameters.pop())
         _set_parameters(node, parameters)
 
 
