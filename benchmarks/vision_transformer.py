@@ -14,7 +14,6 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from msgspec.structs import replace
 from onnxruntime.quantization import quantize_dynamic
 from onnxruntime.transformers.optimizer import optimize_model
 
@@ -24,10 +23,6 @@ from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
 from wcnn.data.datasets import read_labelled_images
 from wcnn.data.transforms import normalise_batch, read_centre_crop
-from wcnn.nn.models import build_model, with_input_size
-from wcnn.nn.network import FeatureTap
-from wcnn.nn.transfer import dead_leaves, transfer
-from wcnn.pretrained.source import load_source
 from wcnn.types import Floats
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.folding.fold import to_graph
@@ -35,9 +30,9 @@ from wcnn_export.graph import with_card
 from wcnn_runtime import BenchOptions, open_engine
 from wcnn_runtime.bench.quick import CAUSES
 from wcnn_runtime.bench.speed import time_interleaved
-from wcnn_training.losses import fit_probe
+from wcnn_training import TrainOptions, train
 
-SOURCE = "timm/vit_small_patch14_dinov2.lvd142m"
+BACKBONE = "vit_small_patch14_dinov2"
 SIZE = 112, 112
 NNCF_IMAGES = 300
 
@@ -70,25 +65,8 @@ def _images(folder: Path, inputs: wcnn.Preprocessing, count: int | None = None) 
 
 def _write_float_files(folder: Path, exact: Path) -> None:
     """Fit a head to the frozen network. The peers get the graph as PyTorch exports it."""
-    source = load_source(SOURCE).model
-    labelled = read_labelled_images(folder)
-    classes = labelled.class_names()
-    model = build_model(replace(with_input_size(source.spec, SIZE), num_classes=len(classes)))
-    transfer(source, model.eval(), dead_leaves)
-    inputs = replace(source.card.preprocessing, size=SIZE, crop_fraction=0.875)
-    model.card = replace(source.card, spec=model.spec, classes=classes, preprocessing=inputs)
-    tap = FeatureTap(model)
-    rows = []
-    with torch.no_grad():
-        for batch in torch.from_numpy(_images(folder, inputs)).split(32):
-            model(batch)
-            rows.append(tap.take())
-    features = torch.cat(rows)
-    deviation, mean = torch.std_mean(features, dim=0)
-    targets = torch.from_numpy(labelled.targets(classes, SOURCE))
-    weight, bias = fit_probe((features - mean) / deviation, targets, len(classes))
-    head = weight / deviation, bias - (weight / deviation) @ mean
-    model.load_state_dict(dict(zip(model.head_names(), head, strict=True)), strict=False)
+    options: Any = {"model": BACKBONE, "pretrained": True, "recipe": "probe", "image_size": SIZE}
+    model = wcnn.load(train(TrainOptions(data=folder, out=exact.with_name("run"), **options)))
     export_model(model, exact, ExportOptions(device="cpu"))
     plain = with_card(to_graph(model, SIZE, None), model.card)
     exact.with_stem("pytorch").write_bytes(plain.SerializeToString())

@@ -204,7 +204,7 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     """
 
     format: str = "wcnn-card"
-    format_version: int = 3
+    format_version: int = 4
     spec: ModelSpec
     classes: tuple[str, ...]
     preprocessing: Preprocessing = Preprocessing()
@@ -270,7 +270,7 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
         return (*self.fed_size, 3) if self.takes_bytes else (3, *self.fed_size)
 
 
-CARD = Format("wcnn-card", 3, ModelCard, MAX_CARD_BYTES)
+CARD = Format("wcnn-card", 4, ModelCard, MAX_CARD_BYTES)
 
 
 def untrained_card(spec: ModelSpec) -> ModelCard:

@@ -22,6 +22,7 @@ Downsampling = Literal[
     "plain", "blur", "adaptive", "gaborblur", "freeblur", "shortcutblur", "preblur"
 ]
 ColourMix = Literal["shared", "per-channel"]
+Pool = Literal["mean", "max"]
 
 MAX_BLUR_SIZE = 7
 
@@ -93,6 +94,10 @@ class ModelSpec(msgspec.Struct, frozen=True):
     colour_mix: ColourMix = "shared"
     image_size: Size | None = None
     """For a network that is built for one size, as vision transformers are."""
+    blocks: int | None = None
+    """How many of a vision transformer's first blocks it keeps, if not all."""
+    pool: Pool | None = None
+    """How the last features are gathered over the picture, if not as in the stock network."""
 
     def __post_init__(self) -> None:
         if self.backbone in FAMILIES and self.name not in _MODELS:
@@ -103,6 +108,10 @@ class ModelSpec(msgspec.Struct, frozen=True):
             raise BadValueError(f"blur size {self.blur_size}: must be from 1 to {MAX_BLUR_SIZE}")
         if self.blur_size != 3 and self.downsampling in ("plain", "shortcutblur", "preblur"):
             raise BadValueError("a blur size needs a model with blur, such as resnet18-blur")
+        if self.blocks is not None and (self.blocks < 1 or self.backbone in FAMILIES):
+            raise BadValueError("a number of blocks is at least 1, and for a vision transformer")
+        if self.pool and self.family is ALEXNET:
+            raise BadValueError("AlexNet does not pool its last features")
         if self.colour_mix != "shared" and self.stem == "cnn":
             raise BadValueError("a colour mix needs a twin, such as resnet18-cwcnn")
 

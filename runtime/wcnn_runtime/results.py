@@ -112,6 +112,8 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     flip_curves: dict[str, list[Estimate]] = {}
     """As ``kl_curves``: the share of images whose class is not that of the unchanged view."""
     mean_recall: Estimate | None = None
+    stable_accuracy: Estimate | None = None
+    """The share of images that are right in every perturbed view, averaged over the classes."""
     classes: list[ClassResult] = []
     confusions: list[Confusion] = []
     """The most frequent first."""

@@ -79,6 +79,6 @@ def test_it_exports_quantises_and_builds(colours, tmp_path, rtx):
 
 def test_card_v3():
     card = CARD.decode((SAMPLES / "v3/card.json").read_text(), "card.json")
-    assert (card.format_version, card.spec.name) == (3, "test_resnet-preblur")
+    assert card.spec.name == "test_resnet-preblur"
     assert (card.training.recipe, card.training.unlabelled) == ("steady", 6)
     assert any(isinstance(layer, Binomial) for layer in build_model(card.spec).modules())

@@ -82,7 +82,7 @@ def test_a_view_drawn_into_a_frame_comes_out_again(frame, preprocessing):
 def test_a_bare_client_gets_the_answers_of_predict(twin_onnx, colours, tmp_path, more):
     more |= {"calibration": colours} if more.get("precision") == "int8" else {}
     card = export_model(twin_onnx, tmp_path / "m.onnx", ExportOptions(frame=(20, 24), **more))
-    assert (card.export.frame, card.format_version) == ((20, 24), 3)
+    assert (card.export.frame, card.format_version) == ((20, 24), 4)
     files = sorted(colours.glob("test/*/*"))
     frames = np.stack([Image.open(file) for file in files])
     (logits,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"images": frames})

@@ -148,3 +148,21 @@ def test_results_hold_no_picture_name_or_path_unless_asked(tmp_path):
     succeeds(bench, model, *flags, "--examples", 1)
     assert len(load_results(files[0]).models[0].quality.least_steady) == 1
     assert json.loads(files[0].read_text())["clips"][0]["name"] == "films/patient-9"
+
+
+def test_stable_accuracy_punishes_errors_and_flips_and_counts_each_class_alike(tmp_path):
+    data = tmp_path / "data"
+    for channel, count in enumerate((8, 1, 1)):
+        for k in range(count):
+            pixels = np.random.default_rng([channel, k]).integers(0, 100, (40, 40, 3))
+            pixels[..., channel] += 150
+            save(Image.fromarray(pixels.astype(np.uint8)), data / RGB[channel] / f"{k}.png")
+    models = [
+        make(tmp_path / f"{make.__name__}.onnx")
+        for make in (colour_model, jumpy_model, constant_model)
+    ]
+    results = benchmark(models, BenchOptions(data=data, batches=1, runs=5, quick=True))
+    colour, jumpy, constant = (model.quality for model in results.models)
+    assert colour.stable_accuracy.value == 1 > colour.stable_accuracy.low
+    assert jumpy.stable_accuracy.value == 0 < jumpy.top1.value
+    assert constant.stable_accuracy.value == pytest.approx(1 / 3)

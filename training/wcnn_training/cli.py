@@ -13,9 +13,9 @@ _TRAIN_FLAGS = [
     FlagGroup("Run", "--data --out --resume --test-share", "--save-every --tensorboard"),
     FlagGroup("Reading images", rare="--skip-bad --label-file --label-column --depth"),
     FlagGroup("Model", "--model --pretrained --list-models", "--init --weights-key"),
-    FlagGroup("Architecture", rare="--blur-size --colour-mix"),
+    FlagGroup("Architecture", rare="--blocks --pool --blur-size --colour-mix"),
     FlagGroup("Augmentation", "--image-size --augment", "--no-mirror --mirror"),
-    FlagGroup("Training", "--epochs --balance", "--batch-size --lr --lr-step --seed"),
+    FlagGroup("Training", "--epochs --minutes --balance", "--batch-size --lr --lr-step --seed"),
     FlagGroup(
         "Steadiness",
         "--recipe --phase-lock --unlabelled --teacher",

@@ -17,10 +17,14 @@ def log_setup(job: Job, world: World, precision: str) -> None:
     card = job.model.card
     settings = job.state.settings
     source = f", starting from {card.source}" if card.source else ""
+    limit = f" or {settings.minutes:g} minutes" if settings.minutes else ""
+    steps = (
+        f"{settings.epochs} epochs{limit}, batches of {settings.batch_size}, "
+        f"learning rate up to {settings.lr:g}"
+    )
     log.info(
         f"Training {card.spec.name} on {world.size} × {world.device.type} in {precision}, with the "
-        f"{settings.recipe} recipe: {settings.epochs} epochs, batches of {settings.batch_size}, "
-        f"learning rate up to {settings.lr:g}{source}."
+        f"{settings.recipe} recipe: {'its last layer' if job.recipe.is_probe else steps}{source}."
     )
     if card.source_licence:
         log.info(f"The result inherits its source's licence: {card.source_licence}.")
@@ -58,10 +62,9 @@ def _log_augmentation(job: Job) -> None:
     preprocessing = job.model.card.preprocessing
     height, width = preprocessing.size
     mirroring = "mirrored half the time" if settings.mirror else "never mirrored (--mirror)"
-    log.info(
-        f"It learns from {job.train.augmentation.describe(preprocessing.size)} (--augment "
-        f"{settings.augment}), {mirroring}, at {height}x{width} px (--image-size)."
-    )
+    crops = f"{job.train.augmentation.describe(preprocessing.size)} (--augment {settings.augment})"
+    views = "clean, noisy and shaken views" if job.recipe.is_probe else f"{crops}, {mirroring}"
+    log.info(f"It learns from {views}, at {height}x{width} px (--image-size).")
     if job.jitters:
         log.info(f"For a rare class, each edge is padded by up to {MAX_PADDING:.0%}, with noise.")
     if settings.consistency:

@@ -23,10 +23,12 @@ from wcnn.types import Indices
 from wcnn_training.data.batches import UNLABELLED, Batch, BatchPlan, epoch_batches, epoch_samples
 from wcnn_training.data.pipeline import DataPipeline, Loader
 from wcnn_training.distributed import World, join_world, peer_failure
+from wcnn_training.features import FeatureReader
 from wcnn_training.log import EpochLog, log_result, log_setup
 from wcnn_training.losses import build_loss
 from wcnn_training.options import TrainOptions
 from wcnn_training.precision import MixedPrecision
+from wcnn_training.run.head import probe, start_head
 from wcnn_training.run.job import Job, prepare_job
 from wcnn_training.run.state import EpochMetrics, EpochProgress, TrainingFolder
 from wcnn_training.run.teacher import teacher_features
@@ -50,6 +52,7 @@ def train(options: TrainOptions) -> Path:
         ('blue', 'green', 'red')
     """
     checked("options", options, TrainOptions)
+    started = time.monotonic()
     if options.tensorboard and not find_spec("tensorboard"):
         hint = install_hint("tensorboard")
         raise WcnnError(f"--tensorboard: TensorBoard is not installed; {hint}")
@@ -64,8 +67,11 @@ def train(options: TrainOptions) -> Path:
             log_setup(job, world, precision.name)
         stop = stack.enter_context(catch_stop_signals())
         samples = epoch_samples(job.train.targets, job.state.settings.balance)
-        teacher = teacher_features(job, world, precision, stop)
-        loss = build_loss(job, samples, teacher, world.device)
+        read = FeatureReader(world, precision, stop)
+        if job.needs_head:
+            job.model.to(world.device)
+            (probe if job.recipe.is_probe else start_head)(job, read)
+        loss = build_loss(job, samples, teacher_features(job, read), world.device)
         parts = options.accumulate
         trainer = Trainer(job.model, job.recipe, world, precision, parts, options.compile, loss)
         if job.checkpoint is not None:
@@ -74,7 +80,7 @@ def train(options: TrainOptions) -> Path:
             precision.scaler.load_state_dict(job.state.loss_scaler)
         loop = _Loop(options, job, world, trainer, stop)
         try:
-            loop.run()
+            loop.run(started)
         except torch.OutOfMemoryError as error:
             remedy = "give --accumulate 2 or more, or --cache-mib 0, with --resume"
             raise WcnnError(f"out of memory; {remedy}") from error
@@ -98,7 +104,7 @@ class _Loop:
         self.pending = torch.zeros(2, dtype=torch.float64, device=world.device)
         self.saved_at = self.synced_at = time.monotonic()
 
-    def run(self) -> None:
+    def run(self, started: float) -> None:
         is_main = self.world.is_main
         self._save()
         total = self.settings.epochs * self.steps_per_epoch
@@ -112,7 +118,11 @@ class _Loop:
         ):
             if is_main and data.cached_mib:
                 log.info(f"Holding {data.cached_mib:,.1f} MiB of decoded images (--cache-mib).")
+            if not self.state.epochs_begun:
+                self.state.set_up_seconds = time.monotonic() - started
             for epoch in range(len(self.state.history), self.settings.epochs):
+                if self._share_of_time() == 1 and not self.state.progress.steps:
+                    break
                 self._train_epoch(epoch, train_loader, advance)
                 self._end_epoch(epoch, val_loader)
                 if is_main:
@@ -121,6 +131,8 @@ class _Loop:
             log_result(self.job)
 
     def _batches(self, epoch: int) -> list[Indices]:
+        if self.job.recipe.is_probe:
+            return []
         batch_size = self.settings.batch_size
         return epoch_batches(self.samples, batch_size, self.settings.seed, epoch, self.world.size)
 
@@ -134,12 +146,20 @@ class _Loop:
         )
         clock = time.monotonic()
         for samples, shard in zip(batches, loader(plans), strict=True):
-            self._step(epoch, self._save_or_stop(shard), samples)
+            if (share := self._share_of_time()) == 1 and sums.steps:
+                break
+            self._step(epoch, self._save_or_stop(shard), samples, share)
             sums.seconds += time.monotonic() - clock
             clock = time.monotonic()
             advance(1)
 
-    def _step(self, epoch: int, shard: Batch, samples: Indices) -> None:
+    def _share_of_time(self) -> float:
+        """By the main process's clock, so that all take the same steps."""
+        if self.settings.minutes is None:
+            return 0
+        return self.world.all_reduce([self.world.is_main * self.state.share_of_time()])[0]
+
+    def _step(self, epoch: int, shard: Batch, samples: Indices, share_of_time: float) -> None:
         """Train on this process's shard of a batch."""
         sums = self.state.progress
         # Seeding each step means that no generator state has to be saved.
@@ -148,6 +168,7 @@ class _Loop:
         # Gradients are averaged over processes, whose shards may differ by one image.
         weight = len(shard.targets) * self.world.size / len(samples)
         epochs_done = epoch + (sums.steps + 0.5) / self.steps_per_epoch
+        epochs_done = max(epochs_done, share_of_time * self.settings.epochs)
         lr = self.settings.learning_rate(epochs_done)
         self.pending += self.trainer.step(shard, lr, epochs_done / self.settings.epochs, weight)
         sums.steps += 1
@@ -216,9 +237,10 @@ class _Loop:
         images = len(self.job.val.images)
         class_sizes = np.bincount(self.job.val.targets).tolist()
         sums = self.state.progress
+        middle = self.state.share_of_time(before=sums.seconds / 2)
         row = EpochMetrics(
             epoch=epoch + 1,
-            lr=self.settings.learning_rate(epoch + 0.5),
+            lr=self.settings.learning_rate(max(epoch + 0.5, middle * self.settings.epochs)),
             train_loss=sums.loss / sums.images,
             train_top1=sums.correct / sums.images,
             val_loss=loss / images,

@@ -13,10 +13,10 @@ from wcnn.card import Preprocessing
 from wcnn.types import Indices
 from wcnn_training.data.batches import UNLABELLED
 from wcnn_training.data.views import jitter, shaken_pairs, two_views
+from wcnn_training.heads import Penalty, fit_head
 from wcnn_training.run.job import Job
 
 _RAMP_UP = 1 / 3  # of the run
-_PROBE_DECAY = 1e-3
 
 Transform = Callable[[Tensor, Preprocessing], Tensor]
 
@@ -125,11 +125,12 @@ class PseudoLabels(Term):
     def __init__(self, teacher: Tensor, targets: Indices, classes: int) -> None:
         super().__init__()
         self.teacher = teacher
-        self.probe = fit_probe(teacher, torch.from_numpy(targets), classes)
+        labels = torch.from_numpy(targets)
+        is_labelled = labels != UNLABELLED
+        self.probe = fit_head(teacher[None, is_labelled], labels[is_labelled], classes, Penalty())
 
     def forward(self, step: Step) -> Tensor:
-        weight, bias = self.probe
-        guesses = F.linear(self.teacher[step.indices].float(), weight, bias).softmax(dim=1)
+        guesses = self.probe(self.teacher[step.indices]).softmax(dim=1)
         guesses = guesses.to(step.logits, non_blocking=True)
         each = F.cross_entropy(step.logits, guesses, reduction="none")
         return each.where(step.targets == UNLABELLED, 0).mean()
@@ -169,22 +170,3 @@ def symmetric_kl(logits: Tensor) -> Tensor:
     """Return (KL(p‖q) + KL(q‖p)) / 2 between the two views, averaged over images."""
     log_p, log_q = logits.log_softmax(dim=1).chunk(2)
     return ((log_p.exp() - log_q.exp()) * (log_p - log_q)).sum(dim=1).mean() / 2
-
-
-def fit_probe(features: Tensor, targets: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """Fit a logistic regression to the labelled rows, and return its weight and bias."""
-    inputs = features[targets != UNLABELLED].float()
-    labels = targets[targets != UNLABELLED]
-    weight = torch.zeros(classes, inputs.shape[1], requires_grad=True)
-    bias = torch.zeros(classes, requires_grad=True)
-    optimiser = torch.optim.LBFGS([weight, bias], max_iter=100, line_search_fn="strong_wolfe")
-
-    def objective() -> Tensor:
-        optimiser.zero_grad()
-        value = F.cross_entropy(F.linear(inputs, weight, bias), labels)
-        value = value + _PROBE_DECAY * weight.square().sum() * inputs.shape[1] ** 0.5
-        value.backward()
-        return value
-
-    optimiser.step(objective)
-    return weight.detach(), bias.detach()

@@ -6,7 +6,7 @@ from typing import Literal
 from wcnn.errors import WcnnError
 from wcnn.options import DEPTH_HELP, MAX_SEED, REQUIRED, Options, option
 from wcnn.phase_lock import LockOptions
-from wcnn.spec import ColourMix
+from wcnn.spec import ColourMix, Pool
 from wcnn.types import Device, SideOrSize, Size, StrPath
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.recipes import RECIPES
@@ -58,8 +58,9 @@ class TrainOptions(LockOptions, RunOptions):
     )
     recipe: Literal[tuple(RECIPES)] | None = option(  # type: ignore[valid-type]
         None,
-        "How to train; steady aims at few flips. Default: that of --init, or fast. From scratch "
-        "on 10,000 images or more, cifar10 for up to 64 pixels, else imagenet.",
+        "How to train; steady aims at few flips, and probe fits only the last layer. Default: "
+        "that of --init, or fast. From scratch on 10,000 images or more, cifar10 for up to 64 "
+        "pixels, else imagenet.",
     )
     image_size: SideOrSize | None = option(
         None, "The network's input size. Default: the pretrained one, or the recipe's.", "S|HxW"
@@ -88,6 +89,13 @@ class TrainOptions(LockOptions, RunOptions):
     )
     unlabelled: StrPath | None = option(None, "More images, without labels, to learn from.", "DIR")
     epochs: int | None = option(None, "Passes over the data. Default: the recipe's.", "N", ge=1)
+    minutes: float | None = option(
+        None,
+        "Hurry the schedule by the clock, where the epochs would take longer.",
+        "N",
+        gt=0,
+        le=1e6,
+    )
     batch_size: int | None = option(None, "Images a step, in total. Default: the recipe's.", "N")
     accumulate: int = option(1, "Take each batch in N parts, which need less memory.", "N", ge=1)
     lr: float | None = option(
@@ -99,6 +107,10 @@ class TrainOptions(LockOptions, RunOptions):
     blur_size: int | None = option(None, "A blur model's filter side, 1 to 7. Default: 3.", "N")
     colour_mix: ColourMix | None = option(
         None, "A twin's luminance weights: shared (default), or one set a Gabor channel."
+    )
+    blocks: int | None = option(None, "Keep only a transformer's first N blocks.", "N", ge=1)
+    pool: Pool | None = option(
+        None, "How to gather the last features; max suits small defects. Default: the network's."
     )
     label_file: StrPath | None = option(
         None, "The paths, and perhaps classes, of val/ or else of the training images.", "FILE"

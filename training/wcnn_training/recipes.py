@@ -49,6 +49,9 @@ class Recipe:
     augment: str = "standard"
     label_smoothing: float = 0.0
     zero_residuals: bool = False  # start each residual block as its shortcut alone
+    fits_head_first: bool = False  # to the frozen network, if the source's head does not serve
+    is_probe: bool = False  # if so, that is all
+    freezes_early_layers: bool = False
     image_size: int | None = None  # None follows the images
     epochs: int
     batch_size: int = 256
@@ -90,6 +93,8 @@ class FastRecipe(Recipe):
             optimiser=optimiser,
             lr=float(f"{lr_at_256 * math.sqrt(batch / 256):.2g}"),
             zero_residuals=optimiser == "nesterov_sgd",
+            fits_head_first=task.fine_tuning,
+            freezes_early_layers=task.fine_tuning,
             batch_size=batch,
             epochs=epochs,
         )
@@ -109,6 +114,9 @@ RECIPES = {
     "finetune": Recipe(image_size=224, epochs=15, batch_size=32, lr=0.01),
     "fast": FastRecipe(
         schedule=one_cycle, is_stepped=False, augment="gentle", label_smoothing=0.1, epochs=30
+    ),
+    "probe": Recipe(
+        is_probe=True, is_stepped=False, augment="gentle", epochs=1, batch_size=32, lr=0
     ),
     "steady": SteadyRecipe(
         schedule=one_cycle,

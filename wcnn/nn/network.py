@@ -1,6 +1,6 @@
 """What every network of this package has in common."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +38,10 @@ class Network(nn.Module):
         last = [name for name, layer in self.named_modules() if isinstance(layer, nn.Linear)][-1]
         return [f"{last}.weight", f"{last}.bias"]
 
+    def early_parameters(self) -> list[nn.Parameter]:
+        """List those that a fine-tuning need not train."""
+        return []
+
     def check_input_size(self, size: Size) -> None:
         self.spec.check_input_size(size)
 
@@ -55,7 +59,14 @@ class FeatureTap:
         weight = network.head_names()[0]
         self.width = network.get_parameter(weight).shape[1]
         self._inputs: list[Tensor] = []
-        network.get_submodule(weight.rpartition(".")[0]).register_forward_pre_hook(self._keep)
+        last = network.get_submodule(weight.rpartition(".")[0])
+        self._hook = last.register_forward_pre_hook(self._keep)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._hook.remove()
 
     def _keep(self, _layer: nn.Module, inputs: tuple[Tensor]) -> None:
         self._inputs[:] = inputs[:1]

@@ -130,7 +130,7 @@ class ResNet(TorchvisionNamed):
                 inputs = width * block.expansion
             stages.append(nn.Sequential(*blocks))
         self.layer1, self.layer2, self.layer3, self.layer4 = stages
-        self.avgpool = nn.AdaptiveAvgPool2d(1)
+        self.avgpool = nn.AdaptiveMaxPool2d(1) if spec.pool == "max" else nn.AdaptiveAvgPool2d(1)
         self.fc = nn.Linear(inputs, spec.num_classes)
 
         for module in self.modules():

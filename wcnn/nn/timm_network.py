@@ -5,6 +5,7 @@ from typing import Any
 
 import timm
 import torch
+from timm.models import VisionTransformer
 from torch import Tensor, nn
 
 from wcnn.errors import BadValueError, WcnnError, brief, error_context
@@ -32,6 +33,18 @@ def create_trunk(
     return timm.create_model(spec.backbone, **more)
 
 
+def _cut_and_pool(net: Any, spec: ModelSpec) -> None:
+    if spec.blocks:
+        depth = len(net.blocks) if isinstance(net, VisionTransformer) else 0
+        if spec.blocks > depth:
+            raise WcnnError(f"{spec.backbone} has {depth} transformer blocks, not {spec.blocks}")
+        net.blocks = net.blocks[: spec.blocks]
+    if spec.pool:
+        weights = net.state_dict()  # since the head is made anew
+        net.reset_classifier(spec.num_classes, {"mean": "avg", "max": "max"}[spec.pool])
+        net.load_state_dict(weights, strict=False, assign=True)
+
+
 def head_layers(backbone: str) -> list[str]:
     names = timm.models.get_pretrained_cfg(backbone).classifier
     return [names] if isinstance(names, str) else list(names)
@@ -46,7 +59,8 @@ class TimmNetwork(Network):
     ) -> None:
         super().__init__(spec)
         try:
-            self.net = create_trunk(spec, weights, weights_size)
+            self.net: Any = create_trunk(spec, weights, weights_size)
+            _cut_and_pool(self.net, spec)
         except (AssertionError, TypeError) as error:
             raise WcnnError(f"timm cannot build {spec.backbone} so ({brief(error)})") from error
         if spec.stem != "cnn":
@@ -89,6 +103,13 @@ class TimmNetwork(Network):
             return 1, 1
         (height, width), (rows, cols) = first.kernel_size, first.stride
         return (1, 1) if height % rows or width % cols else (rows, cols)
+
+    def early_parameters(self) -> list[nn.Parameter]:
+        if not isinstance(self.net, VisionTransformer):
+            return []
+        blocks = self.net.blocks[: len(self.net.blocks) // 3]
+        tokens = self.net.parameters(recurse=False)
+        return [*tokens, *self.net.patch_embed.parameters(), *blocks.parameters()]
 
     def head_names(self) -> list[str]:
         layers = tuple(f"net.{name}." for name in head_layers(self.spec.backbone))

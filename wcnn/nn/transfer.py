@@ -106,6 +106,8 @@ def transfer(pretrained: Network, model: Network, sample: Callable[[], Tensor]) 
     for key in model.head_names():
         fresh[key][list(rows)] = weights[key][list(rows.values())]
         weights[key] = fresh[key]
+    if model.spec.blocks:
+        weights = {name: tensor for name, tensor in weights.items() if name in fresh}
     model.load_state_dict(fresh | weights)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import astuple
 
+from wcnn.types import Doubles
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.metrics.intervals import Estimate, grouped_share
 from wcnn_runtime.metrics.rare_classes import lost_classes, untested
@@ -34,6 +35,11 @@ class ClassScores:
             found.append(ClassResult(name=name, images=len(groups), recall=recall, flip_rate=flips))
         return found
 
+    def mean_over_classes(self, marks: Doubles) -> Estimate:
+        """Average the share of each class's images that are marked."""
+        classes = (self._targets == k for k in np.unique(self._targets))
+        return mean_of([grouped_share(marks[own], self._groups[own]) for own in classes])
+
     def untested(self) -> list[str]:
         return [self._classes[k] for k in untested(self._targets, len(self._classes))]
 
@@ -56,9 +62,9 @@ class ClassScores:
         return [Confusion(self._classes[a], self._classes[b], count) for (a, b), count in wrong]
 
 
-def mean_recall(classes: Sequence[ClassResult]) -> Estimate:
-    """Average the recalls, and combine their intervals by Zou and Donner's MOVER."""
-    values, lows, highs = np.array([astuple(each.recall) for each in classes]).T
+def mean_of(shares: Sequence[Estimate]) -> Estimate:
+    """Average independent shares, and combine their intervals by Zou and Donner's MOVER."""
+    values, lows, highs = np.array(list(map(astuple, shares))).T
     mean = float(values.mean())
     below, above = (float(np.linalg.norm(ends - values)) / len(values) for ends in (lows, highs))
     return Estimate(mean, mean - below, mean + above)

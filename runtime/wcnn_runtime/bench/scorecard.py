@@ -12,7 +12,7 @@ from wcnn.data.folders import canonical
 from wcnn.data.images import decode_image
 from wcnn.types import Doubles, Indices
 from wcnn_runtime import results
-from wcnn_runtime.bench.classes import ClassScores, mean_recall
+from wcnn_runtime.bench.classes import ClassScores, mean_of
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.inference.classifier import Classifier
@@ -45,6 +45,7 @@ class Scorecard:
         self._means = PairedBootstrap(options.seed)
         self._groups = images.group_ids()
         self.rows = ImageRows(classifier, list(views.families()))
+        self._is_stable: list[float] = []
         self._least_steady: list[_Candidate] = []
         self._thumbnails: dict[int, bytes] = {}
 
@@ -68,6 +69,7 @@ class Scorecard:
         groups = self._groups[list(indices)]
         self.rows.add(files, groups, targets, log_p[CENTRE][:, 0], flips)
         self._means.add(statistics, [baseline._means], groups)
+        self._is_stable.extend(statistics.get("stable", ()))
         if self._examples:
             self._keep_least_steady(indices, log_p, statistics["flip rate"])
 
@@ -105,7 +107,8 @@ class Scorecard:
             kl_curves={n: list(map(from_replicates, means[f"kl {n}"].T)) for n in self._names},
             least_steady=[self._describe(candidate) for candidate in self._least_steady],
             flip_curves={n: list(map(from_replicates, means[f"flip {n}"].T)) for n in self._names},
-            mean_recall=mean_recall(classes) if classes else None,
+            mean_recall=mean_of([each.recall for each in classes]) if classes else None,
+            stable_accuracy=scores.mean_over_classes(np.array(self._is_stable)) if scores else None,
             classes=classes,
             confusions=scores.confusions() if scores else [],
             untested_classes=scores.untested() if scores else [],

@@ -91,7 +91,11 @@ def image_statistics(
         means = {f: np.mean([values[k] for k in own], 0) for f, own in views.families().items()}
         statistics |= {f"{name} {family}": mean for family, mean in means.items()}
         statistics[name] = np.mean(list(means.values()), axis=0)
-    return statistics if targets is None else statistics | _accuracies(log_p, targets)
+    if targets is None:
+        return statistics
+    shown = np.hstack([log_p[CENTRE], *(from_start(log_p, each) for each in views.perturbations)])
+    statistics["stable"] = (shown.argmax(axis=-1) == targets[:, None]).all(axis=1).astype(float)
+    return statistics | _accuracies(log_p, targets)
 
 
 def _accuracies(log_p: dict[str, Doubles], targets: Indices) -> dict[str, Doubles]:

@@ -141,6 +141,7 @@ def main_tables(results: Results) -> list[Table]:
         ("top-5\n%", _top5(_of_quality(lambda q: q.top5))),
         ("mean recall\n%", _of_quality(_mean_recall)),
         ("worst\nrecall %", _worst_class),
+        ("stable\naccuracy %", _of_quality(lambda q: q.stable_accuracy)),
         ("flip rate\n%", _of_quality(lambda q: q.flip_rate, ".2f")),
         ("KL\nnats", _of_quality(lambda q: q.kl, ".4f", 1)),
     ]

@@ -6,8 +6,10 @@ from collections import Counter
 from msgspec.structs import replace
 
 from wcnn.card import ModelCard, PhaseLock, Preprocessing
+from wcnn.errors import WcnnError
 from wcnn.limits import check_batch
 from wcnn.nn.models import has_batch_norm, patch_size, with_input_size
+from wcnn.options import flag_name
 from wcnn.phase_lock import TRAINED_CUTOFF, make_lock
 from wcnn.spec import ModelSpec
 from wcnn.types import Size
@@ -21,6 +23,10 @@ _MIN_SIDE = 32
 _MAX_SIDE = 224
 _MAX_CIFAR_SIDE = 64
 _MIN_CROP_AREA = 0.5
+_FOR_STEPS = {
+    *("epochs", "minutes", "lr", "lr_step", "mirror", "phase_lock"),
+    *("consistency", "feature_consistency", "teacher", "unlabelled"),
+}
 _RARE = 4  # times fewer images than the most common class
 
 
@@ -32,6 +38,8 @@ def configure(
     task = task_of(options, spec, splits, source is not None)
     name = options.recipe or init.recipe or _recipe_from_scratch(options, task, typical)
     recipe = RECIPES[name].resolve(task._replace(weight_scale=init.weight_scale()))
+    if recipe.is_probe:
+        _check_probe(options, init)
     # Only when it is named is a recipe of the paper followed to the letter.
     is_papers = recipe.is_papers and options.recipe is not None
 
@@ -56,6 +64,13 @@ def configure(
         **(source.lineage if source else {}),
     )
     return card, settings
+
+
+def _check_probe(options: TrainOptions, init: Initialisation) -> None:
+    if init.pretrained is None:
+        raise WcnnError("--recipe probe fits a last layer to trained weights; add --pretrained")
+    for name in _FOR_STEPS.intersection(options.given(TrainOptions)):
+        raise WcnnError(f"{flag_name(name)}: --recipe probe takes no steps; drop one of them")
 
 
 def task_of(options: TrainOptions, spec: ModelSpec, splits: Splits, fine_tuning: bool) -> Task:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.errors import WcnnError, warn
+from wcnn.errors import WcnnError, error_context, warn
 from wcnn.io.reading import sha256_of
 from wcnn.nn.checkpoint import has_card
 from wcnn.nn.network import Network
@@ -61,6 +61,14 @@ class Initialisation:
         given = options.given(TrainOptions)
         return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in given})
 
+    def has_head_for(self, spec: ModelSpec, classes: tuple[str, ...]) -> bool:
+        """Whether its last layer already tells these classes, from the same features."""
+        if self.pretrained is None:
+            return False
+        own = self.pretrained.spec
+        has_features = (own.blocks, own.pool) == (spec.blocks, spec.pool)
+        return has_features and set(classes) <= set(self.pretrained.card.classes)
+
     def weight_scale(self) -> float:
         """Return the median standard deviation of the pretrained weight tensors, or 0."""
         weights = (p.detach() for p in self.pretrained.parameters()) if self.pretrained else ()
@@ -83,7 +91,7 @@ def _training_flags(
     flags["balance"] = info.balance or None
     if options.recipe in (None, info.recipe) and options.lr_step is None:
         # The paper's recipes are for training from scratch, and finetune is their sequel.
-        flags["recipe"] = info.recipe if info.recipe in ("fast", "steady") else None
+        flags["recipe"] = {"probe": "fast", "fast": "fast", "steady": "steady"}.get(info.recipe)
         flags |= {
             "teacher": info.teacher or "none",
             "feature_consistency": info.feature_consistency,
@@ -161,9 +169,19 @@ def _spec(options: TrainOptions, name: str | None, stored: ModelSpec | None) -> 
         raise WcnnError("give --model NAME to train a new network, or --init CHECKPOINT")
     base = stored if stored and stored.name == name else parse_name(name)
     blur = base.blur_size if options.blur_size is None else options.blur_size
-    return parse_name(name, blur_size=blur, colour_mix=options.colour_mix or base.colour_mix)
+    spec = parse_name(name, blur_size=blur, colour_mix=options.colour_mix or base.colour_mix)
+    blocks = options.blocks or (stored.blocks if stored else None)
+    if stored and stored.blocks and blocks != min(stored.blocks, blocks or 0):
+        raise WcnnError(f"--blocks {blocks}: the source has only {stored.blocks}")
+    with error_context(name):
+        return replace(spec, blocks=blocks, pool=options.pool or base.pool)
 
 
 def _check_same_model(options: TrainOptions, name: str | None, spec: ModelSpec, of: object) -> None:
-    stored = {"model": spec.name, "blur_size": spec.blur_size, "colour_mix": spec.colour_mix}
+    stored: dict[str, Any] = {
+        "model": spec.name,
+        "blur_size": spec.blur_size,
+        "colour_mix": spec.colour_mix,
+    }
+    stored |= {"blocks": spec.blocks, "pool": spec.pool}
     check_same_flags(of, vars(options) | {"model": name}, **stored)

@@ -53,6 +53,7 @@ class Job:
     test_images: int  # kept out by --test-share
     typical_size: Size
     checkpoint: Checkpoint | None = None  # of the run to resume
+    needs_head: bool = False  # fitted to the frozen network, before anything is saved
 
     @property
     def jitters(self) -> bool:
@@ -95,6 +96,12 @@ def _new_job(options: TrainOptions, world: World) -> Job:
     )
     job = _build_job(options, world, card, state, splits, typical, damaged)
     init.apply(job.model, job.recipe, job.train)
+    # Networks with two heads, or one without a bias, start from random ones.
+    is_plain = len(job.model.head_names()) == 2
+    lacks_head = is_plain and not init.has_head_for(card.spec, card.classes)
+    if job.recipe.is_probe and not is_plain:
+        raise WcnnError(f"--recipe probe: {card.spec.name} does not end in one linear layer")
+    job.needs_head = job.recipe.is_probe or (job.recipe.fits_head_first and lacks_head)
     return job
 
 
@@ -156,9 +163,12 @@ def _build_job(
     model = build_model(card.spec)
     model.check_input_size(card.preprocessing.size)
     model.card = card
+    recipe = RECIPES[settings.recipe].resolve(task)
+    for parameter in model.early_parameters() if recipe.freezes_early_layers else ():
+        parameter.requires_grad_(False)
     return Job(
         model=model,
-        recipe=RECIPES[settings.recipe].resolve(task),
+        recipe=recipe,
         state=state,
         folder=TrainingFolder(options.out),
         train=BatchReader(joined(train, extra), targets, inputs, augmentation, settings.mirror),

@@ -38,6 +38,7 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
     mirror: bool = False
     feature_consistency: float = 0.0
     teacher: str = "none"
+    minutes: float | None = None
 
     @classmethod
     def new(cls, options: TrainOptions, name: str, recipe: Recipe, size: Size) -> Self:
@@ -62,7 +63,7 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
             raise WcnnError(
                 f"{options.out}: is at epoch {epochs_begun}, past --epochs {new.epochs}"
             )
-        can_extend = RECIPES[self.recipe].is_stepped and not self.consistency
+        can_extend = RECIPES[self.recipe].is_stepped and not (self.consistency or self.minutes)
         if epochs_begun and new.epochs != self.epochs and not can_extend:
             raise WcnnError(
                 f"{options.out}: its schedule spans --epochs {self.epochs}; keep that, or go on "
@@ -122,6 +123,8 @@ class TrainingState(msgspec.Struct, kw_only=True):
     roles: bytes = b""
     """A ``Role`` for each image, so that going on needs no search for near copies."""
     init_sha256: str | None = None
+    set_up_seconds: float = 0.0
+    """What its first call took before the first step, which counts against ``minutes``."""
     skipped_images: int = 0
     history: list[EpochMetrics] = []
     progress: EpochProgress = msgspec.field(default_factory=EpochProgress)
@@ -131,6 +134,13 @@ class TrainingState(msgspec.Struct, kw_only=True):
     @property
     def epochs_begun(self) -> int:
         return len(self.history) + bool(self.progress.steps)
+
+    def share_of_time(self, before: float = 0) -> float:
+        """Return how much of the time was used so many seconds ago: 0 without a limit, up to 1."""
+        if self.settings.minutes is None or not self.epochs_begun:
+            return 0
+        used = sum(row.seconds for row in self.history) + self.progress.seconds - before
+        return min(1, used / max(60 * self.settings.minutes - self.set_up_seconds, 1e-9))
 
     def best(self) -> EpochMetrics:
         score = "val_mean_recall" if self.settings.balance else "val_top1"

@@ -2,7 +2,6 @@
 
 import hashlib
 from pathlib import Path
-from threading import Event
 
 import msgspec
 import numpy as np
@@ -13,26 +12,20 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from wcnn.card import Preprocessing
-from wcnn.concurrency import prefetch_map
 from wcnn.data.seen import file_digest
-from wcnn.errors import BadImageError, StoppedError, WcnnError
+from wcnn.errors import WcnnError
 from wcnn.io.versioned import Format
 from wcnn.io.writing import write_atomic
 from wcnn.nn.models import build_model, with_input_size
-from wcnn.nn.network import FeatureTap, Network
+from wcnn.nn.network import Network
 from wcnn.nn.transfer import dead_leaves, transfer
 from wcnn.pretrained.source import fingerprint, load_source
-from wcnn.progress import progress
-from wcnn_training.data.batches import BatchPlan, BatchReader
-from wcnn_training.data.transforms import Normaliser
-from wcnn_training.distributed import World
-from wcnn_training.precision import MixedPrecision
+from wcnn_training.features import FeatureReader
 from wcnn_training.run.folder import ELSEWHERE
 from wcnn_training.run.job import Job
 
 _KEY = "wcnn.teacher"
 _LEAST_SIDE = 126  # 9 patches of DINOv2, below which its features are clearly worse
-_BATCH_PIXELS = 2**18
 
 
 class TeacherInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -48,13 +41,12 @@ class TeacherInfo(msgspec.Struct, frozen=True, kw_only=True):
 TEACHER_INFO = Format("wcnn-teacher-features", 1, TeacherInfo)
 
 
-def teacher_features(
-    job: Job, world: World, precision: MixedPrecision, stop: Event
-) -> Tensor | None:
+def teacher_features(job: Job, read: FeatureReader) -> Tensor | None:
     """Return images × features in float16, with a mean of 0 and a mean square of 1."""
     name = job.state.settings.teacher
     if name == "none":
         return None
+    world = read.world
     inputs = job.train.preprocessing
     digest = hashlib.sha256(msgspec.json.encode([inputs.size, inputs.whole_frame, inputs.depth]))
     for path in job.train.images.paths():
@@ -65,7 +57,11 @@ def teacher_features(
     if world.all_reduce([features is None])[0]:
         with world.propagate_errors():
             teacher = _load(name, inputs).to(world.device)
-        features = _compute(teacher, job.train, world, precision, stop)
+        (features,) = read(
+            teacher, job.train, np.arange(len(job.train.images)), "Asking the teacher"
+        )
+        features -= features.mean(dim=0)
+        features = features.div_(features.square().mean().sqrt().clamp_min(1e-12)).half()
         with world.propagate_errors():
             if world.is_main:
                 metadata = {_KEY: TEACHER_INFO.encode(info, job.folder.teacher)}
@@ -107,33 +103,3 @@ def _load(name: str, student: Preprocessing) -> Network:
     inputs = replace(inputs, whole_frame=student.whole_frame)
     teacher.card = replace(teacher.card, preprocessing=inputs)
     return teacher
-
-
-@torch.no_grad()
-def _compute(
-    teacher: Network, train: BatchReader, world: World, precision: MixedPrecision, stop: Event
-) -> Tensor:
-    """Run the teacher on each whole, clean picture. The processes share the work."""
-    inputs = teacher.card.preprocessing
-    reader = BatchReader(train.images, train.targets, inputs)
-    normalise = Normaliser(inputs, world.device)
-    tap = FeatureTap(teacher)
-    own = BatchPlan.unaugmented(np.arange(world.rank, len(train.images), world.size))
-    plans = own.split(max(1, _BATCH_PIXELS // (inputs.size[0] * inputs.size[1])))
-    features = torch.zeros(len(train.images), tap.width)
-    with (
-        world.propagate_errors(),
-        progress("Asking the teacher", len(own.indices), show=world.is_main) as advance,
-    ):
-        for batch in prefetch_map(reader.__getitem__, plans):
-            if isinstance(batch, BadImageError):
-                raise batch
-            if stop.is_set():
-                raise StoppedError("stopped on a signal before training; run the command again")
-            with precision.autocast():
-                teacher(normalise(batch.pixels))
-            features[batch.indices] = tap.take().cpu()
-            advance(len(batch.indices))
-    world.sum_in_place(features)
-    features -= features.mean(dim=0)
-    return features.div_(features.square().mean().sqrt().clamp_min(1e-12)).half()
