@@ -4,7 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from itertools import count, cycle, islice
 from pathlib import Path
@@ -34,6 +34,7 @@ from wcnn_export.options import Form
 from wcnn_runtime import BenchOptions, benchmark, open_engine
 from wcnn_runtime.bench.memory import peak_host_mib
 from wcnn_runtime.bench.speed import Samples, time_interleaved
+from wcnn_runtime.engines.protocol import Timing
 from wcnn_training import TrainOptions
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.data.batches import Batch, BatchReader
@@ -42,6 +43,7 @@ from wcnn_training.data.transforms import Normaliser
 from wcnn_training.data.views import shaken_pairs
 from wcnn_training.distributed import World
 from wcnn_training.losses import CrossEntropy, Distillation, FeatureConsistency, Loss
+from wcnn_training.memory import freed_memory_kept
 from wcnn_training.options import TrainingPrecision
 from wcnn_training.precision import MixedPrecision
 from wcnn_training.recipes import RECIPES, Task
@@ -59,6 +61,7 @@ TRAINING_BATCH = 32
 LOADING_BATCH = 64
 LOADING_PHOTOS = 1024
 LOADING_ROUNDS = 7
+_UNTIL_EXIT = ExitStack()
 
 
 @click.group(help=__doc__, context_settings={"show_default": True})
@@ -109,11 +112,17 @@ def training() -> None:
 @click.option("--models", default=STEADY_MODELS, help="Model names.")
 @click.option("--size", default=96, help="The images' side.")
 def steady(models: str, size: int) -> None:
-    """Compare a step of the steady recipe in the default precision with one in fp32."""
+    """Compare a step of the steady recipe as wcnn-train takes it with a plain one in fp32."""
     rows = []
+    spawn = multiprocessing.get_context("spawn")
     for name in models.split(","):
-        steps = [_steady_step(name, size, each) for each in ("fp32", "auto")]
-        rows.append([name, *_time_ratios(time_interleaved(list(map(timer, steps)), runs=20))])
+        # A process for each, since they treat freed memory differently.
+        with spawn.Pool(1) as plain, spawn.Pool(1, _keep_freed_memory) as own:
+            timers = [
+                partial(pool.apply, _time_steady_step, (name, size, precision))
+                for pool, precision in ((plain, "fp32"), (own, "auto"))
+            ]
+            rows.append([name, *_time_ratios(time_interleaved(timers, runs=20))])
     print_table(["steady step", "fp32", MixedPrecision(CPU).name], rows)
 
 
@@ -201,6 +210,15 @@ def _training_step(name: str) -> Callable[[], object]:
     return partial(trainer.step, Batch(pixels, *[torch.arange(TRAINING_BATCH)] * 2), lr=1e-3)
 
 
+def _keep_freed_memory() -> None:
+    _UNTIL_EXIT.enter_context(freed_memory_kept())
+
+
+def _time_steady_step(name: str, size: int, precision: TrainingPrecision) -> Timing:
+    return timer(_steady_step(name, size, precision))()
+
+
+@cache
 def _steady_step(name: str, size: int, precision: TrainingPrecision) -> Callable[[], object]:
     model = build_model(with_input_size(parse_name(name, TRAINING_BATCH), (size, size)))
     recipe = RECIPES["steady"].resolve(Task(1000, True, True, TRAINING_BATCH, model.spec.family.lr))

@@ -5,29 +5,35 @@ import wcnn
 from examples import demo
 from tests.support import fails, require_hub, run
 from wcnn_runtime import load_results
-from wcnn_tune import budget, search
-from wcnn_tune.remedies import steady
+from wcnn_tune import schedule
+from wcnn_tune.portfolio import Backbone
 
 
 def test_a_small_demo_goes_from_generated_images_to_a_report(tmp_path, monkeypatch):
     require_hub("timm/resnet18.a1_in1k")
-    require_hub("timm/vit_small_patch14_dinov2.lvd142m")
-    monkeypatch.setattr(demo, "IMAGES_PER_CLASS", {"train": 5, "test": 1})
+    monkeypatch.setattr(demo, "IMAGES_PER_CLASS", {"train": 8, "test": 1})
     monkeypatch.setattr(demo, "MINUTES", 600)
-    monkeypatch.setattr(budget, "plain_epochs", lambda *_: 1)
-    monkeypatch.setattr(budget, "steady_schedule", lambda *_: (1, 1))
-    monkeypatch.setattr(search, "REMEDIES", [steady.candidates])
+    monkeypatch.setattr("wcnn_tune.portfolio.PORTFOLIO", [Backbone("resnet18", (32,), cost=1)])
+    monkeypatch.setattr(schedule, "_BASELINE_SIDE", 32)
+    monkeypatch.setattr(schedule, "_minutes", lambda _: 0.001)
+    monkeypatch.setattr(schedule, "_exports", lambda _: ())
+    monkeypatch.setattr(schedule, "_SAME_SCORE", 1)  # so that no other design gets a probe
     result = run(demo.demo, "--out", tmp_path)
-    assert result.exit_code == 3
-    assert "cannot be told from guessing" in result.stdout  # one step learns nothing
-    baseline, trained, *_ = json.loads((tmp_path / "tuning.json").read_text())["trials"]
-    assert baseline["measured"]
-    assert trained["measured"]
-    card = wcnn.load(tmp_path / "candidates/steady/model.safetensors").card
-    assert (card.spec.name, card.training.recipe) == ("resnet18-preblur", "steady")
+    assert result.exit_code == 3 * (
+        "Unfit to ship" in result.stdout
+    )  # three images may go either way
+    assert result.stderr.index("model.onnx is usable") < result.stderr.index("Trying baseline")
+    state = json.loads((tmp_path / "tuning.json").read_text())
+    assert len(state["ranking"]) == 3
+    assert all(trial["measured"] for trial in state["trials"])
+    runs = (
+        wcnn.load(path).card for path in sorted(tmp_path.glob("candidates/*/model.safetensors"))
+    )
+    assert [card.training.recipe for card in runs] == ["fast", "probe", "steady"]
     assert load_results(tmp_path / "proof.json").data.images == 3
-    assert "wcnn-train --model resnet18" in (tmp_path / "report.html").read_text()
-    assert "non-commercial" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    for words in ("wcnn-train --model resnet18", "non-commercial", "networks that were ranked"):
+        assert words in page
 
 
 def test_the_demo_replaces_only_a_demo(tmp_path):

@@ -1,7 +1,9 @@
 """--accumulate, --precision and --compile, and steps that never wait for the device."""
 
+import platform
 from functools import partial
 
+import psutil
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -18,6 +20,7 @@ from wcnn_training.losses import (
     FeatureConsistency,
     Loss,
 )
+from wcnn_training.memory import freed_memory_kept
 from wcnn_training.precision import MixedPrecision
 from wcnn_training.recipes import RECIPES
 from wcnn_training.trainer import Trainer
@@ -69,6 +72,17 @@ def test_on_a_cpu_only_depthwise_convolutions_stay_in_float32():
     with Spy():
         trainer.step(noise_batch([0, 1]), lr=0.01)
     assert types == {True: {torch.float32}, False: {torch.bfloat16}}
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators are left alone")
+def test_a_large_tensors_memory_is_kept_for_the_next_and_then_given_back():
+    def resident_after_use():
+        torch.ones(2**26)
+        return psutil.Process().memory_info().rss
+
+    with freed_memory_kept():
+        kept = resident_after_use()
+    assert kept - resident_after_use() > 2**27
 
 
 def test_bf16_reaches_the_layers_and_not_the_weights():

@@ -5,13 +5,15 @@ import signal
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import wcnn
+from tests.pictures import save
 from tests.support import SAMPLES, fails, scrambled, succeeds
 from tests.training.runs import metrics, on_step
 from wcnn.card import CARD
 from wcnn_export import export_model
-from wcnn_training import loop
+from wcnn_training import TrainOptions, loop, score_probe
 from wcnn_training.cli import train
 from wcnn_training.heads import Penalty, best_penalty, fit_head
 
@@ -111,6 +113,20 @@ def test_what_cannot_apply_is_refused(start, tmp_path, name, flags, saying):
 def test_a_probe_needs_trained_weights(colours, tmp_path):
     flags = ["--model", "resnet18", "--recipe", "probe", "--data", colours, "--out", tmp_path]
     fails(train, *flags, saying="add --pretrained")
+
+
+def test_a_probes_score_tells_classes_that_mirroring_would_swap(sources, tmp_path):
+    for k in range(24):
+        pixels = np.random.default_rng(k).integers(0, 90, (32, 32, 3), np.uint8)
+        pixels[:, :16] += 150
+        for name, picture in (("left", pixels), ("right", pixels[:, ::-1])):
+            noise = np.random.default_rng([k, len(name)]).integers(0, 15, pixels.shape, np.uint8)
+            save(Image.fromarray(picture + noise), tmp_path / f"data/{name}/{k}.png")
+    flags = {"pretrained": sources / "resnet18", "image_size": 32, "augment": "none"}
+    options = TrainOptions(data=tmp_path / "data", out=tmp_path / "run", **flags)
+    assert min(score_probe(options)) > 0.8
+    assert max(score_probe(options, mirrored=True)) < 0.2
+    assert not (tmp_path / "run").exists()
 
 
 def shaky_features(seed, images=120):

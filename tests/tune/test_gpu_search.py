@@ -12,6 +12,7 @@ import torch
 
 from tests.support import fails, succeeds
 from tests.toy_models import colour_model
+from tests.tune.given import only_these
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.targets import tensorrt
@@ -21,8 +22,7 @@ from wcnn_runtime.bench.memory import Peak
 from wcnn_runtime.engines.onnx import session
 from wcnn_runtime.engines.protocol import CPU, CUDA
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
-from wcnn_tune import TuneOptions, planning, search
-from wcnn_tune.budget import Clock
+from wcnn_tune import TuneOptions, planning
 from wcnn_tune.cli import tune
 from wcnn_tune.parts import read_pool
 from wcnn_tune.state import Candidate
@@ -42,7 +42,6 @@ def _toys_for_resnets(monkeypatch, tmp_path):
 
     monkeypatch.setattr("wcnn.create_model", lambda *_: "stock")
     monkeypatch.setattr(planning, "export_model", export_toy)
-    monkeypatch.setattr(planning, "_training_seconds", lambda _: 1e-6)
     monkeypatch.setattr("wcnn_tune.parts.Pool.sizes", lambda *_: [(200, 200)])
     monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
     monkeypatch.setattr(speed, "_SUSTAINED_SECONDS", 0.01)
@@ -134,15 +133,15 @@ def test_engines_are_built_and_timed_as_they_will_serve(
     monkeypatch.setattr("wcnn_training.train", train)
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: bool(events))
     monkeypatch.setattr(torch.cuda, "empty_cache", lambda: events.append(("freed", len(builds))))
-    trained = Candidate(name="steady", run="steady", train={"epochs": 1})
-    monkeypatch.setattr(search, "REMEDIES", [lambda _: [trained]])
+    trained = Candidate(name="steady", run="steady", train={"image_size": (160, 160)})
+    only_these(monkeypatch, trained)
     source = colour_model(tmp_path / "source.onnx", size=160)
     out = tmp_path / "out"
     flags = ["--data", colours, "--out", out, "--perturb", "noise"]
     succeeds(tune, source, *flags, "--engine", "trt")
 
     # The plan's source and ResNet-18, and then the two candidates.
-    assert [each.side for each in builds] == [160] * 4
+    assert [each.side for each in builds] == [160, 224, 160, 160]
     assert [each.batches for each in builds] == [(1, 1, 32)] * 4
     assert [each.cache for each in builds] == [b"", b"+", b"++", b"+++"]
     assert (out / "timing.cache").read_bytes() == b"++++"
@@ -174,7 +173,7 @@ def test_a_source_with_a_fixed_batch_keeps_it(builds, colours, tmp_path, monkeyp
     monkeypatch.setattr(planning, "_can_train", lambda *_: False)
     source = colour_model(tmp_path / "source.onnx", batch=1)
     options = TuneOptions(source=source, data=colours, out=tmp_path / "out", engine="trt")
-    plan, _ = planning.make_plan(options, read_pool(options), Clock(60))
+    plan, _ = planning.make_plan(options, read_pool(options))
     assert [each.batches for each in builds] == [(1, 1, 1)]
     commands = Workshop(options, plan).commands(Candidate(name="baseline"))
     assert "--batch-profile" not in commands[-1]
@@ -191,7 +190,7 @@ def test_onnx_files_are_timed_with_cuda_graphs_if_they_take_them(
 ):
     provider.refuses_graphs = is_refused
     monkeypatch.setattr(planning, "_can_train", lambda *_: False)
-    monkeypatch.setattr(search, "REMEDIES", [lambda _: [Candidate(name="again")]])
+    only_these(monkeypatch, Candidate(name="again"))
     out = tmp_path / "out"
     flags = ["--data", colours, "--out", out, "--perturb", "noise", "--device", "cuda"]
     result = succeeds(tune, colour_model(tmp_path / "source.onnx"), *flags)
@@ -199,21 +198,3 @@ def test_onnx_files_are_timed_with_cuda_graphs_if_they_take_them(
     assert set(provider.timed) == {(16, not is_refused)}
     assert ("Timing without CUDA graphs" in result.stderr) == is_refused
     assert "1,1,32" in rebuild_command(out)
-
-
-@pytest.mark.parametrize(("fast_up_to", "size"), [(128, (128, 128)), (32, (32, 32)), (0, None)])
-def test_the_plan_takes_the_largest_size_that_it_timed_as_fast_enough(
-    provider, colours, tmp_path, fast_up_to, size
-):
-    provider.milliseconds = lambda side: 5 if side <= fast_up_to or side == 170 else 50
-    source = colour_model(tmp_path / "source.onnx", size=170)
-    options = TuneOptions(source=source, data=colours, out=tmp_path / "out")
-    plan, _ = planning.make_plan(options, read_pool(options), Clock(60))
-    assert (plan.training and plan.training.size) == size
-
-
-def test_a_plan_without_a_source_times_the_size_that_it_trains_at(provider, colours, tmp_path):
-    options = TuneOptions(data=colours, out=tmp_path / "out")
-    plan, _ = planning.make_plan(options, read_pool(options), Clock(60))
-    assert plan.training.size == (192, 192)
-    assert plan.view_seconds == pytest.approx(0.005 + planning._RENDER_SECONDS * 192**2)

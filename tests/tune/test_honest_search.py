@@ -13,6 +13,7 @@ from PIL import Image, ImageOps
 from tests.pictures import save, scene, write_exposures
 from tests.support import fails, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, linear_model
+from tests.tune.given import only_these
 from wcnn.io.locking import sole_writer
 from wcnn_export.cli import export
 from wcnn_runtime import load_results, open_engine
@@ -34,7 +35,7 @@ def _quick(monkeypatch):
     monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
     monkeypatch.setattr(speed, "_WARM_UP_SECONDS", 0)
     monkeypatch.setattr(planning, "_can_train", lambda *_: False)
-    monkeypatch.setattr(search, "REMEDIES", [])
+    only_these(monkeypatch)
 
 
 def tinted(folder, *counts, seed=0):
@@ -117,8 +118,11 @@ def test_a_candidate_that_loses_a_rare_class_or_is_untested_on_it_does_not_win(
         return "fp32"
 
     monkeypatch.setattr(Workshop, "export", export_blind)
-    monkeypatch.setattr(search, "REMEDIES", [lambda _: [Candidate(name="blind")]])
-    monkeypatch.setattr(search._Search, "_time_ratio", lambda self, _: 0.1 if self._tried else 1)
+    only_these(monkeypatch, Candidate(name="blind"))
+    timed = search._Search._time
+    monkeypatch.setattr(
+        search._Search, "_time", lambda s, f: 0.1 if f.stem == "blind" else timed(s, f)
+    )
     flags = ["--data", tinted(tmp_path / "data", *counts), "--out", tmp_path / "out"]
     told = succeeds(tune, colour_model(tmp_path / "m.onnx"), *flags, "--perturb", "noise").stdout
     assert "Kept the baseline" in told
@@ -226,7 +230,7 @@ def test_a_sources_unsure_share_is_set_anew_for_each_candidate(job, tmp_path, mo
     marked = tmp_path / "marked.onnx"
     succeeds(export, job[0], "--unsure", 0.25, "--calibration", job[2], "--out", marked)
     half = Candidate(name="half", export={"precision": "fp16"})
-    monkeypatch.setattr(search, "REMEDIES", [lambda _: [half]])
+    only_these(monkeypatch, half)
     succeeds(tune, marked, *job[1:])
     with open_engine(tmp_path / "out/candidates/half.onnx") as engine:
         assert engine.info.card.unsure.share == 0.25

@@ -15,14 +15,14 @@ import wcnn
 from tests.browser import opened
 from tests.support import fails, once, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, graph_model, jumpy_model
+from tests.tune.given import only_these
 from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
 from wcnn_export.cli import export
 from wcnn_runtime import load_results
 from wcnn_runtime.bench import speed
 from wcnn_runtime.bench.memory import Peak
-from wcnn_tune import TuneOptions, planning, search, tune
-from wcnn_tune.budget import Clock
+from wcnn_tune import TuneOptions, planning, tune
 from wcnn_tune.cli import tune as command
 from wcnn_tune.parts import read_pool, split_pool
 from wcnn_tune.state import Candidate
@@ -71,8 +71,7 @@ def search_among(monkeypatch, data, tmp_path):
 
         monkeypatch.setattr(Workshop, "export", export_toy)
         monkeypatch.setattr(planning, "_can_train", lambda *_: False)
-        remedies = [lambda _: (Candidate(name=name) for name in candidates)]
-        monkeypatch.setattr(search, "REMEDIES", remedies)
+        only_these(monkeypatch, *(Candidate(name=name) for name in candidates))
         return [source, "--data", data, "--out", tmp_path / "out", *QUICK]
 
     return arguments
@@ -150,13 +149,22 @@ def test_a_stopped_search_keeps_its_best_file_and_goes_on(search_among, tmp_path
     assert (tmp_path / "out/proof.json").read_bytes() == proof  # the last part is seen once
     fails(command, *arguments, "--minutes", 90, saying="holds a finished search")
     fails(command, *arguments, "--seed", 1, saying="holds a search with another --seed")
+    again = succeeds(command, *arguments, "--max-latency-ms", 500).stdout
+    assert "have given 1 earlier proof" in again
+    assert len(made) == 3  # nothing is made anew for another limit
 
 
 def test_wishes_that_cannot_be_met_are_named_beside_a_usable_file(search_among, tmp_path):
     arguments = search_among(jumpy_model, colour=colour_model)
-    result = run(command, *once(*arguments, "--max-time", 0.001, "--minutes", 0.0001))
+    result = run(
+        command,
+        *once(*arguments, "--max-time", 0.001, "--minutes", 0.0001),
+        "--max-latency-ms",
+        1e-6,
+    )
     for wish in (
         "--max-time 0.001: the file takes 1.00",
+        "--max-latency-ms 1e-06: the file takes",
         "--minutes 0.0001 left 1 candidate untried",
     ):
         assert f"Unmet: {wish}" in result.stdout
@@ -277,7 +285,7 @@ def test_a_trained_candidate_takes_the_sources_frames(data, tmp_path):
     flags = ["--frame", "24x24", "--depth", 12, "--out", source]
     succeeds(export, colour_model(tmp_path / "m.onnx", classes=CLASSES), *flags)
     options = TuneOptions(source=source, data=data, out=tmp_path / "out", image_size=16)
-    plan, _ = planning.make_plan(options, read_pool(options), Clock(60))
+    plan, _ = planning.make_plan(options, read_pool(options))
     training, exporting = Workshop(options, plan).commands(Candidate(name="a", run="a"))
     assert "--depth 12" in training
     assert "--frame 24x24" in exporting
@@ -292,6 +300,7 @@ def test_a_trained_candidate_takes_the_sources_frames(data, tmp_path):
         (["0.png", "1.png"], [], "give a model as the SOURCE"),
         (["0.png", "1.png"], ["--recall", "cat=95"], "--recall needs a folder for each class"),
         (["cat/0.png"], ["--mean", "0,0,0"], "--mean describes a SOURCE"),
+        ([f"{c}/{k}.png" for c in "ab" for k in range(9)], ["--backbones", "resnet81"], "resnet81"),
         (["cat/0.png"], ["--perturb", "wobble"], "wobble"),
     ],
 )

@@ -1,2 +1,3 @@
 from .loop import train as train
 from .options import TrainOptions as TrainOptions
+from .scoring import score_probe as score_probe

@@ -15,7 +15,7 @@ _TRAIN_FLAGS = [
     FlagGroup("Model", "--model --pretrained --list-models", "--init --weights-key"),
     FlagGroup("Architecture", rare="--blocks --pool --blur-size --colour-mix"),
     FlagGroup("Augmentation", "--image-size --augment", "--no-mirror --mirror"),
-    FlagGroup("Training", "--epochs --minutes --balance", "--batch-size --lr --lr-step --seed"),
+    FlagGroup("Training", "--epochs --minutes", "--balance --batch-size --lr --lr-step --seed"),
     FlagGroup(
         "Steadiness",
         "--recipe --phase-lock --unlabelled --teacher",

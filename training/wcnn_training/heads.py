@@ -72,26 +72,34 @@ def best_penalty(
 ) -> Penalty:
     """Choose by cross-validation over groups, for a soft count of images right in every view."""
     rows = np.random.default_rng(0).permutation(len(groups))[:_MOST_TO_COMPARE]
-    _, ranks = np.unique(groups[rows], return_inverse=True)
-    if ranks.max() + 1 < _FOLDS:
+    if len(np.unique(groups[rows])) < _FOLDS:
         return Penalty()
-    folds = torch.from_numpy(ranks % _FOLDS)
     views, targets = views[:, rows], targets[rows]
     shares = 1 / torch.bincount(targets)[targets]
 
     def score(penalty: Penalty) -> float:
-        logits = torch.zeros(*views.shape[:2], classes)
-        for fold in range(_FOLDS):
-            rest = folds != fold
-            head = fit_head(views[:, rest], targets[rest], classes, penalty, balance)
-            logits[:, ~rest] = head(views[:, ~rest])
-        leads = _least_leads(logits, targets)
+        leads = held_out_leads(views, views, targets, classes, groups[rows], penalty, balance)
         return float(torch.sigmoid(leads / (_SOFTNESS * leads.abs().mean() + 1e-12)) @ shares)
 
     return max(_PENALTIES, key=score)
 
 
-def _least_leads(logits: Tensor, targets: Tensor) -> Tensor:
-    """Return by how much each image's class leads the others, in its worst view."""
-    is_own = F.one_hot(targets, logits.shape[2]).bool()
+def held_out_leads(
+    taught: Tensor,
+    views: Tensor,
+    targets: Tensor,
+    classes: int,
+    groups: Indices,
+    penalty: Penalty,
+    balance: bool,
+) -> Tensor:
+    """Return each image's lead in its worst view, for a head taught by other groups' images."""
+    _, ranks = np.unique(groups, return_inverse=True)
+    folds = torch.from_numpy(ranks % _FOLDS)
+    logits = torch.zeros(*views.shape[:2], classes)
+    for fold in folds.unique() if ranks.max() else ():
+        rest = folds != fold
+        head = fit_head(taught[:, rest], targets[rest], classes, penalty, balance)
+        logits[:, ~rest] = head(views[:, ~rest])
+    is_own = F.one_hot(targets, classes).bool()
     return (logits[:, is_own] - logits.masked_fill(is_own, -torch.inf).amax(dim=2)).amin(dim=0)

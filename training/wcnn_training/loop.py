@@ -26,6 +26,7 @@ from wcnn_training.distributed import World, join_world, peer_failure
 from wcnn_training.features import FeatureReader
 from wcnn_training.log import EpochLog, log_result, log_setup
 from wcnn_training.losses import build_loss
+from wcnn_training.memory import freed_memory_kept
 from wcnn_training.options import TrainOptions
 from wcnn_training.precision import MixedPrecision
 from wcnn_training.run.head import probe, start_head
@@ -67,6 +68,8 @@ def train(options: TrainOptions) -> Path:
             log_setup(job, world, precision.name)
         stop = stack.enter_context(catch_stop_signals())
         samples = epoch_samples(job.train.targets, job.state.settings.balance)
+        if world.device.type == "cpu":
+            stack.enter_context(freed_memory_kept())
         read = FeatureReader(world, precision, stop)
         if job.needs_head:
             job.model.to(world.device)

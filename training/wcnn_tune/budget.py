@@ -1,6 +1,5 @@
-"""Sharing the minutes among training, trying candidates and the proof."""
+"""The search's clock, and what its measurements are expected to take."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,23 +7,18 @@ from dataclasses import dataclass, field
 from threading import Event, Thread
 
 from wcnn.errors import WcnnError
-from wcnn.types import Size
-from wcnn_tune.state import USUAL_NEAR_SHARE, Plan, TrainingPlan
+from wcnn_tune.state import USUAL_NEAR_SHARE, Candidate, Plan, State
 
-TRAINING_SHARE = 0.7
 PROOF_SHARE = 0.15
-ESTIMATE_SHARE = 0.04  # for each candidate
+ESTIMATE_SHARE = 0.025  # for each candidate
+SAMPLE_IMAGES = 1500
+"""A probe gains little from more."""
 
 # The views that the default perturbations show a model of each image.
 _NEAR_TIE_VIEWS = 16
 PROOF_VIEWS = 20
 
-# The images that a recipe shows by default.
-PLAIN_IMAGES = 12_000
-STEADY_IMAGES = 30_000
-_STEADY_EPOCH = 1.7  # times a plain one, for its second views
-_TEACHER_PIXELS = 2 * 96**2  # a plain epoch at this size takes as long as asking the teacher
-_TEACHER_SIDE = 126
+_USUAL_MAX_TIME = 1.1
 _TICK_SECONDS = 5.0
 _PAUSE_SECONDS = 60.0
 
@@ -80,26 +74,26 @@ def proof_seconds(plan: Plan) -> float:
     return 2 * PROOF_VIEWS * plan.images["prove"] * plan.view_seconds
 
 
-def steady_work(epochs: float, size: Size) -> float:
-    """Return the work of a steady training, in plain epochs."""
-    area = math.prod(size)
-    teacher = _TEACHER_PIXELS * max(1 / area, 1 / _TEACHER_SIDE**2)
-    return teacher + _STEADY_EPOCH * epochs
+def trial_seconds(state: State) -> float:
+    """Return the time to export and measure a candidate: the latest plain one's, as loads vary."""
+    plain = (
+        t.seconds for t in reversed(state.trials) if t.measured and not t.candidate.needs_images
+    )
+    return next(filter(None, plain), estimate_seconds(state.plan))
 
 
-def plain_epochs(training: TrainingPlan, seconds: float) -> int:
-    """Return the usual epochs of a plain fine-tuning, or those that fit a fifth of the time."""
-    usual = min(max(PLAIN_IMAGES // training.images, 6), 40)
-    return max(1, min(usual, int(seconds / 5 / training.epoch_seconds)))
+def is_too_late(state: State, candidate: Candidate, seconds_left: float) -> bool:
+    """Whether a candidate would take the proof's time. The first file is measured in any case."""
+    needed = candidate.seconds + trial_seconds(state) + proof_seconds(state.plan)
+    return needed > seconds_left and not state.is_previewed(candidate)
 
 
-def steady_schedule(training: TrainingPlan, seconds: float, wanted: int) -> tuple[int, int]:
-    """Return how many of the wanted trainings to run in that time, and the epochs of each.
-
-    One long training is worth more than two that are cut short.
-    """
-    usual = min(max(STEADY_IMAGES // training.images, 6), 60)
-    work = seconds / training.epoch_seconds
-    count = min(max(int(work / steady_work(2 / 3 * usual, training.size)), 1), wanted)
-    epochs = int((work / count - steady_work(0, training.size)) / _STEADY_EPOCH)
-    return (count, min(epochs, int(1.5 * usual))) if epochs > 0 else (0, 0)
+def limit_ms(state: State, has_source: bool) -> float | None:
+    """Return the most time for an image, unless that is of a baseline which is not yet timed."""
+    limits = state.plan.limits
+    if not limits and not has_source and state.plan.stock_ms:
+        return state.plan.stock_ms
+    ratio = limits.get("max_time") if limits else _USUAL_MAX_TIME
+    if ratio and not state.baseline_ms:
+        return None
+    return min(filter(None, (limits.get("max_latency_ms"), ratio and ratio * state.baseline_ms)))

@@ -2,10 +2,12 @@
 
 import wcnn
 from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
+from wcnn.data.roots import DataRoot
 from wcnn.errors import WcnnError, counted
 from wcnn.options import flag_name
 from wcnn_tune.options import SourceOptions, TuneOptions
 from wcnn_tune.parts import Pool, rarest
+from wcnn_tune.state import TrainingPlan
 
 LEAST_IN_CLASS = 5
 
@@ -42,6 +44,16 @@ def check_source(options: TuneOptions, pool: Pool, source: wcnn.ModelCard) -> No
         )
     if pool.images.is_labelled:
         pool.images.targets(source.classes, str(options.source))
+
+
+def check_training(options: TuneOptions, training: TrainingPlan | None) -> None:
+    for name in options.flags("backbones", "unlabelled") if training is None else ():
+        raise WcnnError(
+            f"{flag_name(name)} is for training, which needs torch and {LEAST_IN_CLASS} labelled "
+            "images of each of the SOURCE's classes"
+        )
+    if options.unlabelled is not None:
+        DataRoot(options.unlabelled).to_learn_from(labelled=False)
 
 
 def check_parts(

@@ -13,8 +13,8 @@ from wcnn_tune.options import TuneOptions
 @click.command(
     cls=Command,
     groups=[
-        FlagGroup("Run", "--data --out --minutes", "--seed --device"),
-        FlagGroup("Wishes", "--max-time --recall --perturb --image-size"),
+        FlagGroup("Run", "--data --out --minutes --unlabelled", "--backbones --seed --device"),
+        FlagGroup("Constraints", "--max-latency-ms --recall --perturb", "--max-time --image-size"),
         FlagGroup("Output", "--engine --frame", "--examples"),
         FlagGroup("Reading images", rare="--label-file --label-column --skip-bad --depth"),
         FlagGroup(
@@ -29,7 +29,7 @@ from wcnn_tune.options import TuneOptions
 @click.argument("source", required=False)
 @add_flags(TuneOptions, without="source")
 def tune(**flags: Any) -> None:
-    """Find the steadiest fast model for your images, and write it with its proof.
+    """Find the most accurate steady model that is fast enough, and write it with its proof.
 
     SOURCE is the model to improve: whatever wcnn-export takes. Without one, the baseline is a plain
     fine-tuning. Repeat the command to go on after a stop. A result that is unfit to ship

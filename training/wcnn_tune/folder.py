@@ -15,12 +15,12 @@ from wcnn.io.writing import check_output, write_atomic
 from wcnn.options import flag_name
 from wcnn.progress import log
 from wcnn_tune.budget import Clock
-from wcnn_tune.options import TIMING_CACHE, TuneOptions
+from wcnn_tune.options import LIMITS, TIMING_CACHE, Flags, TuneOptions
 from wcnn_tune.parts import Pool, read_pool
 from wcnn_tune.planning import make_plan
 from wcnn_tune.state import STATE, State, hashed, state_path
 
-_MAY_CHANGE = ("out", "data", "minutes", "skip_bad")
+_MAY_CHANGE = ("out", "data", "minutes", "skip_bad", *LIMITS)
 _WRITTEN = ("model.*", "report.html", "review.html", "proof.*", "parts", "candidates", TIMING_CACHE)
 
 
@@ -36,12 +36,12 @@ def has_search(out: Path) -> bool:
     return all((out / part).exists() for part in parts) or (out / "candidates").exists()
 
 
-def begin(options: TuneOptions, clock: Clock) -> State:
+def begin(options: TuneOptions) -> State:
     out = Path(options.out)
     pool = read_pool(options)
     # Nothing goes into --out before the state, or a refused command would block the next one.
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
-        plan, parts = make_plan(replace(options, out=scratch), pool, clock)
+        plan, parts = make_plan(replace(options, out=scratch), pool)
         cache = Path(scratch, TIMING_CACHE)
         timings = cache.read_bytes() if cache.exists() else None
     files = [file for images in parts.values() for file in images.paths()]
@@ -69,6 +69,8 @@ def resume(options: TuneOptions, clock: Clock) -> State:
     is_older = all(file.stat().st_mtime <= path.stat().st_mtime for file in files)
     state.contents = state.contents or (contents if is_older else {})
     _check_same(out, state.contents, contents)
+    if (limits := options.flags(*LIMITS)) != state.plan.limits:
+        _set_limits(state, limits)
     if state.proven:
         if clock.minutes != state.plan.minutes:
             raise WcnnError(f"{out}: holds a finished search; for other --minutes, change --out")
@@ -79,6 +81,16 @@ def resume(options: TuneOptions, clock: Clock) -> State:
     clock.earlier = state.seconds
     log.info(f"Going on with the search in {out}, after {clock.earlier / 60:.0f} minutes.")
     return state
+
+
+def _set_limits(state: State, limits: Flags) -> None:
+    """Go on under another limit. A finished search gets its minutes anew, and keeps its trials."""
+    state.plan.limits = limits
+    state.is_ranked = False
+    if state.proven:
+        state.proven = None
+        state.earlier_proofs += 1
+        state.seconds = 0
 
 
 def save_state(state: State, out: Path) -> None:
@@ -101,6 +113,10 @@ def _settings(options: TuneOptions, pool: Pool) -> dict[str, str]:
 def _contents(options: TuneOptions, images: list[Path]) -> dict[str, str]:
     digests = b"".join(file_digest(file) or b"" for file in images)
     contents = {"content of the images": hashlib.sha256(digests).hexdigest()}
+    if options.unlabelled:
+        more = DataRoot(options.unlabelled).to_learn_from(labelled=False).paths()
+        digests = b"".join(file_digest(file) or b"" for file in more)
+        contents["content of --unlabelled"] = hashlib.sha256(digests).hexdigest()
     if options.labels:
         contents["content of --labels"] = sha256_of(Path(options.labels))
     if options.source:

@@ -15,6 +15,7 @@ Flags = dict[str, Any]
 """Fields of another command's options."""
 
 TIMING_CACHE = "timing.cache"
+LIMITS = "max_latency_ms", "max_time"
 _JUDGED_BATCH = 1
 
 
@@ -44,8 +45,8 @@ class TuneOptions(SourceOptions):
         WcnnError: For a value out of range, or of the wrong type.
 
     Example:
-        >>> TuneOptions(source="twin.onnx", data="data", out="tuned", minutes=20).max_time
-        1.1
+        >>> TuneOptions(source="twin.onnx", data="data", out="tuned", minutes=20).perturb
+        ('subpixel', 'shake', 'noise')
     """
 
     source: StrPath | None = option(None)
@@ -55,11 +56,21 @@ class TuneOptions(SourceOptions):
     out: StrPath = option(REQUIRED, "The folder for the model and its report.", "DIR")
     minutes: float = option(60.0, "How long the whole job may take.", "N", gt=0, le=1e6)
     image_size: Size | None = option(
-        None, "The input's size. Default: the source's, or what the minutes allow.", "S|HxW"
+        None, "The input's size. Default: the source's, or what suits the images.", "S|HxW"
     )
-    max_time: float = option(
-        1.1, "The most time for an image, as a multiple of the baseline's.", "RATIO", gt=0, le=1e6
+    max_latency_ms: float | None = option(
+        None,
+        "The most time for one image on this machine. Default: 1.1 times the SOURCE's, or that of "
+        "a stock ResNet-18 at 224 px.",
+        "MS",
+        gt=0,
+        le=1e6,
     )
+    max_time: float | None = option(
+        None, "The same, as a multiple of the baseline's time.", "RATIO", gt=0, le=1e6
+    )
+    backbones: Names = option((), "The networks to try, in place of the usual ones.", "NAME,...")
+    unlabelled: StrPath | None = option(None, "More images, without labels, to learn from.", "DIR")
     recall: str | None = option(None, "Hold a class to this recall.", "CLASS=PERCENT")
     perturb: Names = option(
         ("subpixel", "shake", "noise"), "Count flips under these, as wcnn-bench does.", "NAME,..."

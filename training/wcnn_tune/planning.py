@@ -1,8 +1,7 @@
-"""Measuring this machine, and planning the parts and the training to fit the minutes."""
+"""Timing this machine, and splitting the images into parts that fit the minutes."""
 
 import math
 import statistics
-import time
 from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,25 +14,21 @@ import wcnn
 from wcnn.data.datasets import LabelledImages
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import log, silenced
-from wcnn.types import Size, StrPath
+from wcnn.types import StrPath
 from wcnn_export import ExportOptions, export_model
 from wcnn_tune import budget, checks
-from wcnn_tune.options import Flags, TuneOptions
-from wcnn_tune.parts import CHOOSE_SHARE, PROVE_SHARE, Pool, rarest, split_pool
+from wcnn_tune.options import LIMITS, Flags, TuneOptions
+from wcnn_tune.parts import Pool, rarest, split_pool
+from wcnn_tune.portfolio import STOCK, STOCK_SIZE, backbones, designs
 from wcnn_tune.state import Plan, TrainingPlan
 from wcnn_tune.workshop import free_torch_memory, open_as_served
 
-STOCK = "resnet18"
-_SIDES = (224, 192, 160, 128, 96, 64)
-_SMALLEST_SIDE = 32
-_BEST_SPEED_UP = 2  # from lower precision
-_PROBE_SIZE = (96, 96)
-_PROBE_BATCH = 32
 _RARE = 4  # times fewer images than the most common class
 _LEAST_IN_PART = 100  # fewer tell nothing, however short the budget
 _MOST_TO_CHOOSE = 5000
+_TRAINED_A_SECOND = {False: 10, True: 300}  # images, on a CPU and a GPU; more would go unread
 _RENDER_SECONDS = 5e-8  # for each pixel of a view
-_EPOCH_SECONDS = 1.0  # for validating and saving
+_TYPICAL_SHARE = 0.4  # of the stock network's time and pixels, for a trained candidate
 
 
 class _Probe(NamedTuple):
@@ -43,14 +38,8 @@ class _Probe(NamedTuple):
     seconds: float
     """The time of a call."""
 
-    @property
-    def pixel_seconds(self) -> float:
-        return self.seconds / math.prod(self.card.preprocessing.size)
 
-
-def make_plan(
-    options: TuneOptions, pool: Pool, clock: budget.Clock
-) -> tuple[Plan, dict[str, LabelledImages]]:
+def make_plan(options: TuneOptions, pool: Pool) -> tuple[Plan, dict[str, LabelledImages]]:
     """Check what can be checked before the long work. Return a plan, and the parts by name."""
     checks.check_options(options, pool)
     probe = _probe(options, options.source)
@@ -59,24 +48,26 @@ def make_plan(
         pool = pool.as_known_to(source.classes)
         checks.check_source(options, pool, source)
     recall = checks.wished_recall(options, pool, source)
-    training = _plan_training(options, pool, probe, clock) if _can_train(pool, source) else None
-    size = training.size if training and not source else probe.card.preprocessing.size
-    if probe.on_gpu and size != probe.card.preprocessing.size:
-        probe = _probe(options, None, size)
-    view_seconds = (probe.pixel_seconds + _RENDER_SECONDS) * math.prod(size)
+    training = _describe_images(options, pool, source) if _can_train(pool, source) else None
+    checks.check_training(options, training)
+    if training and not designs(backbones(options.backbones), training, math.inf):
+        raise WcnnError("--image-size is no multiple of the patches of any of the --backbones")
+    stock = _probe(options, None) if source and training else probe
+    view_seconds = probe.seconds + _RENDER_SECONDS * math.prod(probe.card.preprocessing.size)
+    view_seconds *= 1 if source or probe.on_gpu else _TYPICAL_SHARE
 
     def affordable(share: float, views: float) -> int:
         return max(_LEAST_IN_PART, int(share * 60 * options.minutes / views / view_seconds))
 
-    most = {"train": training.images} if training else {}
+    to_train = max(
+        budget.SAMPLE_IMAGES, int(_TRAINED_A_SECOND[probe.on_gpu] * 60 * options.minutes)
+    )
+    most = {"train": to_train} if training else {}
     to_choose = affordable(budget.ESTIMATE_SHARE, budget.estimate_views())
     most["choose"] = min(to_choose, _MOST_TO_CHOOSE)
     most["prove"] = affordable(budget.PROOF_SHARE, 2 * budget.PROOF_VIEWS)
     parts, notes = split_pool(pool, options, most, source)
     checks.check_parts(options, parts, source, recall)
-    if training:
-        training.epoch_seconds *= len(parts["train"]) / training.images
-        training.images = len(parts["train"])
     plan = Plan(
         minutes=options.minutes,
         engine=probe.engine,
@@ -88,6 +79,8 @@ def make_plan(
         view_seconds=view_seconds,
         training=training,
         recall=recall,
+        limits=options.flags(*LIMITS),
+        stock_ms=1000 * stock.seconds if training else 0,
     )
     return plan, parts
 
@@ -106,11 +99,11 @@ def _can_train(pool: Pool, source: wcnn.ModelCard | None) -> bool:
 
 
 @silenced()
-def _probe(options: TuneOptions, named: StrPath | None, size: Size = _PROBE_SIZE) -> _Probe:
-    """Export a source, or else an untrained network, for the target, and time it."""
+def _probe(options: TuneOptions, named: StrPath | None) -> _Probe:
+    """Export a source, or else the stock network, for the target, and time it."""
     source = named or wcnn.create_model(STOCK, 2)
-    flags = options.source_flags() if named else {"input_size": options.image_size or size}
-    flags |= options.flags("frame", "device")
+    flags = options.source_flags() | options.flags("frame") if named else {"input_size": STOCK_SIZE}
+    flags |= options.flags("device")
     engine = options.engine
     build = options.build_flags(engine, of_source=bool(named))
     free_torch_memory()
@@ -129,52 +122,24 @@ def _probe(options: TuneOptions, named: StrPath | None, size: Size = _PROBE_SIZE
             opened = open_as_served(file, options.device)
         with opened:
             timer = opened.timer(np.zeros((1, 3, *card.preprocessing.size), np.float32))
-            seconds = statistics.median(timer().compute_ms for _ in range(9)) / 1000
+            seconds = statistics.median(timer().compute_ms for _ in range(25)) / 1000
             on_gpu = opened.info.device == "cuda"
     return _Probe(card, engine, on_gpu, seconds)
 
 
-def _plan_training(
-    options: TuneOptions, pool: Pool, baseline: _Probe, clock: budget.Clock
-) -> TrainingPlan | None:
-    """Take the largest input at which two steady trainings fit, or else the smallest."""
-    inherited = _interface_of(baseline.card) | options.flags("depth", "frame")
-    sizes = pool.sizes(inherited.get("depth"))
-    is_one_size = len(set(sizes)) == 1
-    pixel_seconds = _training_seconds(options.device) / math.prod(_PROBE_SIZE)
-    seconds = clock.until(budget.TRAINING_SHARE)
-    images = len(pool.of("train"))
-    if not pool.of("test"):
-        images -= int(PROVE_SHARE * images)
-    if not pool.of("val"):
-        images -= int(CHOOSE_SHARE * images)
+def _describe_images(
+    options: TuneOptions, pool: Pool, source: wcnn.ModelCard | None
+) -> TrainingPlan:
+    interface = (_interface_of(source) if source else {}) | options.flags("depth", "frame")
+    sizes = pool.sizes(interface.get("depth"))
     class_sizes = Counter(pool.of("train").labels).values()
-
-    def plan_at(size: Size) -> TrainingPlan:
-        image_seconds = pixel_seconds * math.prod(size)
-        # More images than a few epochs could show would only be left unread.
-        used = min(images, max(int(seconds / image_seconds / 12), 10 * _LEAST_IN_PART))
-        return TrainingPlan(
-            size=size,
-            images=used,
-            epoch_seconds=used * image_seconds + _EPOCH_SECONDS,
-            is_one_size=is_one_size,
-            has_rare_class=_RARE * min(class_sizes) <= max(class_sizes),
-            interface=inherited,
-        )
-
-    if options.image_size:
-        return plan_at(options.image_size)
-    typical = sizes[len(sizes) // 2]
-    shape = typical if is_one_size else (1, 1)
-    largest = _largest_side(options, baseline, shape) if options.source else min(typical)
-    if options.source and largest < _SMALLEST_SIDE:
-        log.info("Nothing is trained, since a ResNet-18 would exceed --max-time.")
-        return None
-    plans = [plan_at(_shaped(side, shape)) for side in _sides_up_to(largest)]
-    left = seconds if options.source else 0.85 * seconds  # the baseline trains first
-    fitting = (plan for plan in plans if budget.steady_schedule(plan, left, 2)[0] == 2)
-    return next(fitting, plans[-1])
+    return TrainingPlan(
+        size=sizes[len(sizes) // 2],
+        is_one_size=len(set(sizes)) == 1,
+        has_rare_class=_RARE * min(class_sizes) <= max(class_sizes),
+        input_size=options.image_size,
+        interface=interface,
+    )
 
 
 def _interface_of(card: wcnn.ModelCard) -> Flags:
@@ -185,50 +150,3 @@ def _interface_of(card: wcnn.ModelCard) -> Flags:
     elif card.export and card.export.input == "uint8":
         flags["input"] = "uint8"
     return {name: value for name, value in flags.items() if value}
-
-
-def _largest_side(options: TuneOptions, source: _Probe, shape: Size) -> float:
-    """Return the source's side, or a smaller one at which a ResNet-18 could be fast enough."""
-    own_side = math.sqrt(math.prod(source.card.preprocessing.crop_size))
-    allowed = _BEST_SPEED_UP * options.max_time * source.seconds
-    if not source.on_gpu:
-        area = allowed / _probe(options, None).pixel_seconds
-        return min(own_side, math.sqrt(area))
-    # For one image, a GPU's time goes into launching kernels, and does not follow the pixels.
-    for side in dict.fromkeys([*_sides_up_to(own_side), _SMALLEST_SIDE]):
-        if _probe(options, None, _shaped(side, shape)).seconds <= allowed:
-            return min(own_side, side)
-    return 0
-
-
-def _sides_up_to(largest: float) -> list[int]:
-    return [side for side in _SIDES if side <= largest] or [max(_SMALLEST_SIDE, int(largest))]
-
-
-def _shaped(side: int, shape: Size) -> Size:
-    """Return a size of that shape, with about the area of a square of that side."""
-    scale = side / math.sqrt(math.prod(shape))
-    height, width = (max(_SMALLEST_SIDE, 8 * round(length * scale / 8)) for length in shape)
-    return height, width
-
-
-def _training_seconds(device: str) -> float:
-    """Time a step of training the stock network, for each image."""
-    import torch
-
-    from wcnn.nn.autocast import autocast, fastest_dtype
-
-    place = torch.device("cuda" if device != "cpu" and torch.cuda.is_available() else "cpu")
-    model = wcnn.create_model(STOCK, 2).to(place, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    optimiser = torch.optim.AdamW(model.parameters())
-    images = torch.randn(_PROBE_BATCH, 3, *_PROBE_SIZE, device=place)
-    times = []
-    for _ in range(4):
-        start = time.perf_counter()
-        with autocast(place, fastest_dtype(place)):
-            loss = model(images).square().mean()
-        loss.backward()
-        optimiser.step()
-        loss.item()  # waits for a GPU
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:]) / _PROBE_BATCH

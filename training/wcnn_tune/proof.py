@@ -9,8 +9,8 @@ from wcnn.io.reading import sha256_of
 from wcnn.progress import log
 from wcnn_runtime import Results, estimate_quality, save_results, write_report
 from wcnn_tune import budget
-from wcnn_tune.choice import choose, contenders_of
 from wcnn_tune.options import Flags
+from wcnn_tune.selection import choose, contenders_of
 from wcnn_tune.state import Candidate, State
 from wcnn_tune.workshop import Workshop
 
@@ -22,7 +22,7 @@ def proof_path(workshop: Workshop) -> Path:
     return workshop.out / "proof.json"
 
 
-def prove(workshop: Workshop, state: State, clock: budget.Clock) -> Results:
+def prove(workshop: Workshop, state: State, clock: budget.Clock, max_time: float) -> Results:
     """Write the proof, and the result: the baseline, if the proof shows a loss.
 
     The proof that this returns has pictures, for the private page.
@@ -30,7 +30,7 @@ def prove(workshop: Workshop, state: State, clock: budget.Clock) -> Results:
     options = workshop.options
     contenders = contenders_of(state.trials)
     baseline = contenders[0].candidate
-    winner = choose(contenders, options.max_time).candidate
+    winner = choose(contenders, max_time).candidate
     files = list(dict.fromkeys(map(workshop.file, (baseline, winner))))
     images = state.plan.images["prove"]
     share = clock.until(1.05) / budget.proof_seconds(state.plan)

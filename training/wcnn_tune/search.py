@@ -1,5 +1,6 @@
-"""The search: plan, try each remedy's candidates, choose, and prove the choice once."""
+"""The search: plan, take each step of the schedule, choose, and prove the choice once."""
 
+import math
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -14,15 +15,15 @@ from wcnn.options import checked
 from wcnn.progress import log
 from wcnn_runtime import Results, estimate_quality, load_results
 from wcnn_tune import budget, folder
-from wcnn_tune.choice import choose, contenders_of
 from wcnn_tune.options import TuneOptions
-from wcnn_tune.planning import STOCK
+from wcnn_tune.portfolio import backbones, designs
 from wcnn_tune.proof import check_result, proof_path, prove
-from wcnn_tune.remedies import REMEDIES
-from wcnn_tune.remedies.protocol import Situation
+from wcnn_tune.ranking import rank
 from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
+from wcnn_tune.schedule import Preview, Rank, Situation, next_step
+from wcnn_tune.selection import choose, contenders_of
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
 from wcnn_tune.workshop import Workshop
 
@@ -52,7 +53,7 @@ class Tuned:
 
 
 def tune(options: TuneOptions) -> Tuned:
-    """Find the steadiest fast file for a model or for labelled images, within the minutes.
+    """Find the most accurate steady file that is fast enough, within the minutes.
 
     The same call goes on with a search that was stopped, and repeats a finished one's result.
 
@@ -89,8 +90,8 @@ def _finished_search(options: TuneOptions) -> Summary:
     if folder.has_search(Path(options.out)):
         state = folder.resume(options, clock)
     else:
-        state = folder.begin(options, clock)
-        log.info(describe_plan(options, state.plan, clock))
+        state = folder.begin(options)
+        log.info(describe_plan(options, state.plan))
     workshop = Workshop(options, state.plan)
     if state.proven is None:
         search = _Search(workshop, state, clock)
@@ -114,8 +115,6 @@ class _Search:
         self._state = state
         self._plan = state.plan
         self._clock = clock
-        self._tried: list[Trial] = []
-        self._export_seconds = 0.0
         self._saving = Lock()
 
     def save(self) -> None:
@@ -124,98 +123,131 @@ class _Search:
             folder.save_state(self._state, self._workshop.out)
 
     def run(self) -> None:
-        self._try(self._baseline())
-        for remedy in REMEDIES:
-            contenders = contenders_of(self._tried)
-            for candidate in remedy(Situation(self._options, self._plan, self._clock, contenders)):
-                self._try(candidate)
-        proof = prove(self._workshop, self._state, self._clock)
+        if self._state.trials and self._state.trials[0].measured and not self._state.baseline_ms:
+            self._time(self._workshop.file(self._state.trials[0].candidate))
+        while step := next_step(situation := self._situation()):
+            match step:
+                case Preview(candidate):
+                    self._preview(candidate)
+                case Rank(seconds):
+                    rank(self._workshop, self._state, situation.designs, seconds)
+                    self._state.is_ranked = True
+                case _:
+                    self._try(step)
+            self.save()
+        proof = prove(self._workshop, self._state, self._clock, situation.max_time)
         self.save()
-        write_review(
-            Summary(self._workshop, self._state, proof), self._workshop.out / "review.html"
+        summary = Summary(self._workshop, self._state, proof)
+        write_review(summary, self._workshop.out / "review.html")
+
+    def _situation(self) -> Situation:
+        options, plan = self._options, self._plan
+        limit_ms = budget.limit_ms(self._state, bool(options.source))
+        # For one image, a GPU's time goes into launching kernels, and does not follow the pixels.
+        is_known = limit_ms and plan.stock_ms and not plan.on_gpu
+        most_cost = limit_ms / plan.stock_ms if limit_ms and is_known else math.inf
+        found = (
+            designs(backbones(options.backbones), plan.training, most_cost) if plan.training else []
+        )
+        return Situation(
+            state=self._state,
+            seconds_left=self._clock.until(1),
+            limit_ms=limit_ms,
+            designs=found,
+            has_source=bool(options.source),
+            has_unlabelled=bool(options.unlabelled),
+            sets_thresholds=bool(plan.recall or plan.unsure),
+            engine=options.engine,
         )
 
-    def _baseline(self) -> Candidate:
-        training = self._plan.training
-        if self._options.source or training is None:
-            return Candidate(name="baseline")
-        epochs = budget.plain_epochs(training, self._clock.until(budget.TRAINING_SHARE))
-        return Candidate(name="baseline", run="baseline", train={"model": STOCK, "epochs": epochs})
+    def _preview(self, candidate: Candidate) -> None:
+        log.info(f"\nA first file: {candidate.name}.")
+        try:
+            self._workshop.train(candidate)
+            self._workshop.export(candidate, self._workshop.file(candidate), self._plan.engine)
+        except StoppedError:
+            raise
+        except Exception as error:  # the ranking will meet it too, and note it
+            log.info(f"{candidate.name} failed: {brief(error, 600)}")
+        else:
+            self._workshop.publish(candidate)
+            self._state.previewed = candidate
+            result = self._workshop.result(self._plan.engine)
+            log.info(f"{result} is usable after {self._clock.used():.0f} s, though not yet proven.")
+        self._state.has_previewed = True
 
     def _try(self, candidate: Candidate) -> None:
-        """Make and measure a candidate, unless an earlier call has. Only the baseline must work."""
-        earlier = (each for each in self._state.trials if each.candidate.name == candidate.name)
-        if (trial := next(earlier, None)) is None:
-            trial = self._begin(candidate)
-        if not (trial.measured or trial.failure):
+        """Make and measure a candidate. Only the baseline must work."""
+        state = self._state
+        earlier = (each for each in state.trials if each.candidate.name == candidate.name)
+        trial = next(earlier, None) or self._begin(candidate)
+        if not trial.failure:
             log.info(f"\nTrying {candidate.name}, {self._clock.until(1) / 60:.0f} minutes left.")
             try:
                 trial.measured = self._measure(trial)
             except Exception as error:
-                if isinstance(error, StoppedError) or not self._tried:
+                if isinstance(error, StoppedError) or trial is state.trials[0]:
                     raise
                 trial.failure = f"failed: {brief(error)}"
                 log.info(f"{candidate.name} {trial.failure}")
-            self.save()
-        self._tried.append(trial)
-        best = choose(contenders_of(self._state.trials), self._options.max_time)
-        self._workshop.publish(best.candidate)
+        if not (state.previewed and len(state.trials) == 1):  # which is likely the better
+            best = choose(contenders_of(state.trials), self._situation().max_time)
+            self._workshop.publish(best.candidate)
 
     def _begin(self, candidate: Candidate) -> Trial:
         """Save a trial before its work, so that a stopped training goes on as it was planned."""
-        needed = candidate.seconds + self._export_seconds + budget.estimate_seconds(self._plan)
-        is_late = needed + budget.proof_seconds(self._plan) > self._clock.until(1)
-        if self._tried and is_late:
+        state = self._state
+        if state.trials and budget.is_too_late(state, candidate, self._clock.until(1)):
             log.info(f"No time is left for {candidate.name}.")
             trial = Trial(candidate=replace(candidate, seconds=0), failure=NO_TIME)
         else:
             trial = Trial(candidate=candidate)
-        self._state.trials.append(trial)
+        state.trials.append(trial)
         self.save()
         return trial
 
     def _measure(self, trial: Trial) -> Measurement:
         candidate = trial.candidate
-        if candidate.run == candidate.name:
-            self._train(candidate)
         file = self._workshop.file(candidate)
+        if candidate.run == candidate.name and not self._state.is_previewed(candidate):
+            self._workshop.train(candidate)
         start = time.monotonic()
+        measured = {each.candidate.name: each.measured for each in self._state.trials}
+        baseline = measured["baseline"]
         with warnings.catch_warnings(record=True, action="always", category=WcnnWarning) as caught:
-            precision = self._workshop.export(candidate, file, self._plan.engine)
+            precision = "fp32"
+            if not self._state.is_previewed(candidate):
+                precision = self._workshop.export(candidate, file, self._plan.engine)
             trial.warnings = [str(w.message) for w in caught if w.category is WcnnWarning]
-            ratio = self._time_ratio(file)
-            if not candidate.needs_images:
-                self._export_seconds = time.monotonic() - start
+            if original := measured.get(candidate.refits or ""):
+                return original
+            ratio = self._time(file)
             # The warnings of this would repeat export's, or be of the images that set a recall.
-            part = self._workshop.part("choose")
-            options = self._options.bench(data=part, perturb=self._options.perturb)
-            baseline = contenders_of(self._tried)[0].measured.quality if self._tried else None
-            start = time.monotonic()
-            quality = estimate_quality(file, options, baseline=baseline)
+            options = self._options.bench(
+                data=self._workshop.part("choose"), perturb=self._options.perturb
+            )
+            estimating = time.monotonic()
+            quality = estimate_quality(
+                file, options, baseline=baseline.quality if baseline else None
+            )
+        trial.seconds = time.monotonic() - start
         if baseline is None:
             self._plan.near_share = quality.near_share
             expected = budget.estimate_seconds(self._plan)
-            self._plan.view_seconds *= (time.monotonic() - start) / expected
-        flips = quality.flip_rate.value
-        log.info(f"{candidate.name}: about {flips:.1%} flips, in {ratio:.2f}× the time.")
+            self._plan.view_seconds *= (time.monotonic() - estimating) / expected
+        stable = quality.stable_accuracy
+        accuracy = f"{stable.value:.1%} stable accuracy and " if stable else ""
+        log.info(
+            f"{candidate.name}: about {accuracy}{quality.flip_rate.value:.1%} flips, "
+            f"in {ratio * self._state.baseline_ms:.3g} ms."
+        )
         return Measurement(quality=quality, time=ratio, precision=precision)
 
-    def _train(self, candidate: Candidate) -> None:
-        """Train, and correct the time of an epoch for the trainings to come."""
-        training = self._plan.training
-        assert training is not None
-        start = time.monotonic()
-        if self._workshop.train(candidate):
-            work = candidate.train["epochs"]
-            if candidate.train.get("recipe") == "steady":
-                work = budget.steady_work(work, training.size)
-            training.epoch_seconds = (time.monotonic() - start) / work
-
-    def _time_ratio(self, file: Path) -> float:
-        if not self._tried:
-            return 1.0
-        baseline = self._workshop.file(self._tried[0].candidate)
-        results = self._workshop.benchmark([baseline, file], runs=_TIMED_RUNS)
-        ratio = results.models[1].speeds[0].ratio
-        assert ratio is not None
-        return ratio.value
+    def _time(self, file: Path) -> float:
+        """Return a file's time over the baseline's. The baseline's own is noted."""
+        baseline = self._workshop.file(self._state.trials[0].candidate)
+        files = list(dict.fromkeys([baseline, file]))
+        speed = self._workshop.benchmark(files, runs=_TIMED_RUNS).models[-1].speeds[0]
+        if speed.ratio is None:
+            self._state.baseline_ms = speed.median_ms.value
+        return speed.ratio.value if speed.ratio else 1.0

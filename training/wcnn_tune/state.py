@@ -16,15 +16,48 @@ USUAL_NEAR_SHARE = 0.2
 
 
 class TrainingPlan(msgspec.Struct, kw_only=True):
+    """What a search knows of the images to train on."""
+
     size: Size
-    images: int
-    epoch_seconds: float
-    """For a plain epoch. Each finished training corrects it."""
+    """Of a typical one."""
     is_one_size: bool
-    """Whether the images look like one camera's frames."""
+    """Whether they look like one camera's frames."""
     has_rare_class: bool
+    input_size: Size | None = None
+    """If the user fixed it."""
     interface: Flags = {}
     """The depth, frame and input type: as asked for, or else the source's."""
+
+
+class Design(msgspec.Struct, frozen=True, kw_only=True):
+    """A network, and how it sees the images."""
+
+    model: str
+    size: Size
+    blocks: int | None = None
+    pool: str | None = None
+    whole_frame: bool = False
+    least_cost: float = 0.0
+    """An estimate of its time in its fastest precision ÷ the stock network's."""
+
+    @property
+    def name(self) -> str:
+        parts = ["{} at {}×{}".format(self.model, *self.size)]
+        parts += [f"{self.blocks} blocks"] if self.blocks else []
+        parts += [f"{self.pool} pooling"] if self.pool else []
+        return ", ".join(parts + ["whole frames"] * self.whole_frame)
+
+    @property
+    def flags(self) -> Flags:
+        flags = {"model": self.model, "image_size": self.size, "blocks": self.blocks}
+        flags |= {"pool": self.pool, "augment": "none" if self.whole_frame else "gentle"}
+        return {name: value for name, value in flags.items() if value}
+
+
+class Ranked(msgspec.Struct, frozen=True):
+    design: Design
+    score: float
+    """A probe's stable accuracy in two views, by cross-validation."""
 
 
 class Plan(msgspec.Struct, kw_only=True):
@@ -45,6 +78,10 @@ class Plan(msgspec.Struct, kw_only=True):
     training: TrainingPlan | None
     recall: tuple[str, float] | None
     """The class and the share of ``--recall``."""
+    limits: Flags = {}
+    """The flags that limit the time for an image."""
+    stock_ms: float = 0.0
+    """The time of a stock fp32 ResNet-18 at 224 px, if networks are trained."""
     near_share: float = USUAL_NEAR_SHARE
     """Of the images, which an estimate perturbs. The baseline's estimate corrects it."""
 
@@ -55,12 +92,22 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     run: str | None = None
     """The name of the training run that gives the weights."""
+    design: Design | None = None
     train: Flags = {}
+    images: str = "train"
+    """What it learns from: that split, a ``sample`` of it, or ``all`` but the proof's."""
+    refits: str | None = None
+    """The candidate that it repeats on more images, and whose measurement stands for its own."""
     export: Flags = {}
     needs_images: bool = False
     """Whether its export takes ``--calibration``."""
     seconds: float = 0.0
     """The time that it is expected to take, beyond a plain export and its measurement."""
+
+    @property
+    def is_trial(self) -> bool:
+        """Whether it is a short fine-tuning, to tell which design deserves the long one."""
+        return self.train.get("recipe") == "fast"
 
     def plus(self, name: str, flags: Flags, **more: object) -> "Candidate":
         """Return a candidate with the same weights, and further export flags."""
@@ -80,6 +127,13 @@ class Trial(msgspec.Struct, kw_only=True):
     measured: Measurement | None = None
     failure: str | None = None
     warnings: list[str] = []
+    seconds: float = 0.0
+    """What its export and its measurement took."""
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether its own training or export failed."""
+        return self.failure not in (None, NO_TIME) and self.candidate.run == self.candidate.name
 
 
 class State(msgspec.Struct, kw_only=True):
@@ -91,11 +145,25 @@ class State(msgspec.Struct, kw_only=True):
     """Digests of the images, the class list and the weights, which must be the same too."""
     plan: Plan
     seconds: float = 0.0
+    has_previewed: bool = False
+    previewed: Candidate | None = None
+    """The result so far, written before anything was measured."""
     trials: list[Trial] = []
+    baseline_ms: float = 0.0
+    ranking: list[Ranked] = []
+    unranked: dict[str, str] = {}
+    """Why a design could not be scored."""
+    is_ranked: bool = False
+    mirrors: bool = False
+    """Whether left and right mean the same in these images."""
+    earlier_proofs: int = 0
     proven: str | None = None
     """The candidate that was chosen, and so measured on the last part."""
     proof_losses: list[str] = []
     proof_agreement: float | None = None
+
+    def is_previewed(self, candidate: Candidate) -> bool:
+        return self.previewed is not None and self.previewed.name == candidate.name
 
 
 def hashed(settings: dict[str, str]) -> dict[str, str]:
@@ -106,7 +174,12 @@ def hashed(settings: dict[str, str]) -> dict[str, str]:
 
 
 def _migrate(stored: dict[str, Any]) -> None:
-    """Version 1 laid its parts out as folders of links."""
+    """Version 1 laid its parts out as folders of links, and trained every network at one size."""
+    if max_time := stored["settings"].pop("--max-time", None):
+        stored["plan"]["limits"] = {"max_time": float(max_time)}
+    for candidate in (trial["candidate"] for trial in stored["trials"]):
+        if candidate["run"]:
+            candidate["train"]["image_size"] = stored["plan"]["training"]["size"]
     stored["settings"] = hashed(stored["settings"])
     stored["contents"] = {}
     stored["plan"]["parts"] = {name: f"parts/{name}" for name in stored["plan"]["images"]}

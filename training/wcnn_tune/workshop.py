@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from wcnn.data.selections import relative_path
+from wcnn.data.datasets import LabelledImages
+from wcnn.data.roots import DataRoot
+from wcnn.data.selections import relative_path, write_selection
 from wcnn.errors import WcnnError
 from wcnn.io.writing import atomic_path
 from wcnn.options import flag_name
@@ -18,11 +20,12 @@ from wcnn.progress import log
 from wcnn.types import Device, StrPath
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import Engine, Results, benchmark, open_engine
+from wcnn_tune.budget import SAMPLE_IMAGES
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
-_PATHS = ("data", "out", "calibration", "labels", "timing_cache")
+_PATHS = ("data", "out", "calibration", "labels", "timing_cache", "unlabelled")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,21 @@ class Workshop:
     def part(self, name: str) -> Path:
         return self.out / self.plan.parts[name]
 
+    def images(self, name: str) -> LabelledImages:
+        return DataRoot(self.part(name)).to_learn_from(labelled=True)
+
+    def _training_data(self, name: str) -> Path:
+        """Return the selection that ``Candidate.images`` names. It is written when first used."""
+        if name == "train" or (name == "sample" and self.plan.images["train"] <= SAMPLE_IMAGES):
+            return self.part("train")
+        path = self.out / "parts" / f"{name}.json"
+        if not path.exists():
+            train = self.images("train").balanced_sample(SAMPLE_IMAGES, self.options.seed)
+            write_selection(
+                train if name == "sample" else _joined(train, self.images("choose")), path
+            )
+        return path
+
     def file(self, candidate: Candidate) -> Path:
         return self._place(candidate.name).with_suffix(_suffix(self.plan.engine))
 
@@ -51,13 +69,12 @@ class Workshop:
     def _place(self, name: str) -> Path:
         return self.out / "candidates" / re.sub(r"\W+", "-", name.lower())
 
-    def train(self, candidate: Candidate) -> bool:
-        """Train the candidate's weights, or finish that. Return whether it began from nothing."""
+    def train(self, candidate: Candidate) -> None:
+        """Train the candidate's weights, or finish that."""
         from wcnn_training import TrainOptions, train  # only here is torch needed
 
         resume = self.checkpoint(candidate).with_name("last.safetensors").exists()
         train(TrainOptions(**self._train_flags(candidate), resume=resume))
-        return not resume
 
     def export(self, candidate: Candidate, out: Path, engine: str) -> str:
         """Export a candidate, and return its precision."""
@@ -107,7 +124,14 @@ class Workshop:
     def without_paths(self, text: str) -> str:
         """Cut the folders that the user named out of a message, for a page that gets shared."""
         options = self.options
-        named = options.out, options.data, options.source, options.labels, options.label_file
+        named: tuple[StrPath | None, ...] = (
+            options.out,
+            options.data,
+            options.source,
+            options.labels,
+            options.label_file,
+        )
+        named += (options.unlabelled,)
         paths = {
             each for name in filter(None, named) for each in (Path(name), Path(name).resolve())
         }
@@ -131,16 +155,22 @@ class Workshop:
                 words.append(str(value))
         return words
 
-    def _train_flags(self, candidate: Candidate) -> Flags:
+    def shared_train_flags(self) -> Flags:
         training = self.plan.training
         assert training is not None
-        flags = candidate.train | {"pretrained": True, "image_size": training.size}
+        flags: Flags = {"pretrained": True}
         if training.has_rare_class:  # though the part may have been sampled more evenly
             flags["balance"] = True
         if depth := training.interface.get("depth"):
             flags["depth"] = depth
-        places = {"data": self.part("train"), "out": self.checkpoint(candidate).parent}
-        return flags | self.options.flags("seed", "device") | places
+        return flags | self.options.flags("seed", "device")
+
+    def _train_flags(self, candidate: Candidate) -> Flags:
+        flags = candidate.train | self.shared_train_flags()
+        if flags.get("recipe") == "steady":
+            flags |= self.options.flags("unlabelled", "skip_bad")
+        data = self._training_data(candidate.images)
+        return flags | {"data": data, "out": self.checkpoint(candidate).parent}
 
     def _export_call(self, candidate: Candidate, engine: str) -> tuple[StrPath, Flags]:
         options = self.options
@@ -171,6 +201,15 @@ def free_torch_memory() -> None:
     if torch and torch.cuda.is_initialized():
         gc.collect()  # tensors in reference cycles still count as in use
         torch.cuda.empty_cache()
+
+
+def _joined(first: LabelledImages, second: LabelledImages) -> LabelledImages:
+    groups = (
+        *first.group_ids().tolist(),
+        *(second.group_ids() + first.group_ids().max() + 1).tolist(),
+    )
+    files, labels = first.files + second.files, first.labels + second.labels
+    return LabelledImages(first.folder, files, labels, first.label_file, groups=groups)
 
 
 def _suffix(engine: str) -> str:

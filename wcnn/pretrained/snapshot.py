@@ -25,6 +25,10 @@ PINS = {
     "timm/resnet18.a1_in1k": Pin("491b427b45c94c7fb0e78b5474cc919aff584bbf", "apache-2.0"),
     "timm/resnet34.a1_in1k": Pin("0e8757122c4c09b15fb9300c0fd09b3fe89e28bf", "apache-2.0"),
     "timm/resnet50.a1_in1k": Pin("767268603ca0cb0bfe326fa87277f19c419566ef", "apache-2.0"),
+    "timm/efficientnet_b0.ra_in1k": Pin("1b5383e5f79cc0f7fc067e372f8f26a5fa73f26a", "apache-2.0"),
+    "timm/mobilenetv3_large_100.ra_in1k": Pin(
+        "96f46a1c52932f27492dff66c72378eb99b443a7", "apache-2.0"
+    ),
     "timm/vit_small_patch14_dinov2.lvd142m": Pin(
         "4610ca143709d58a633b6397a74412c2c3842454", "apache-2.0"
     ),

@@ -63,8 +63,13 @@ def _without_duplicate_casts(proto: ModelProto) -> ModelProto:
 
 
 def _norm_nodes(proto: ModelProto) -> set[str]:
-    """Name each Sqrt and the sum of squares under it, which overflows or vanishes in float16."""
-    names = set()
+    """Name each Sqrt and the sum of squares under it, which overflows or vanishes in float16.
+
+    The sum for a layer norm's mean may overflow too.
+    """
+    subtracted = {node.input[1] for node in proto.graph.node if node.op_type == "Sub"}
+    means = (node for node in proto.graph.node if node.op_type == "ReduceMean")
+    names = {node.name for node in means if node.output[0] in subtracted}
     summands: set[str] = set()
     for node in reversed(proto.graph.node):
         is_needed = not summands.isdisjoint(node.output)

@@ -10,13 +10,18 @@ from numpy.typing import NDArray
 from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, some
 from wcnn.options import checked, flag_name
-from wcnn.types import Indices, Names, StrPath
+from wcnn.types import Doubles, Indices, Names, StrPath
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.quick import QuickEvaluation
 from wcnn_runtime.bench.test_set import check_classes, count_seen, read_test_images
 from wcnn_runtime.engines.opening import open_with
 from wcnn_runtime.inference.classifier import make_classifier
-from wcnn_runtime.metrics.intervals import Estimate, from_replicates, grouped_share
+from wcnn_runtime.metrics.intervals import (
+    Estimate,
+    from_replicates,
+    grouped_share,
+    replicate_weights,
+)
 from wcnn_runtime.metrics.rare_classes import (
     lost_classes,
     mostly_lost,
@@ -38,14 +43,15 @@ class _Sample(msgspec.Struct, frozen=True):
     is_sure: list[bool]
     """Whether its lead is among the largest two thirds."""
     replicates: list[float]
+    stable_replicates: list[float] = []
 
 
 class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
     """What ``estimate_quality`` found. Figures have a ``value``, a ``low`` and a ``high``.
 
-    ``flip_rate`` is the mean of ``perturbations``, and ``top1`` needs labels. Beside a baseline,
-    ``agreement`` is the share of equal answers, and ``losses`` names what is clearly worse.
-    ``near_share`` is the share of the images that was perturbed.
+    ``flip_rate`` is the mean of ``perturbations``. ``top1`` and ``stable_accuracy`` need labels.
+    Beside a baseline, ``agreement`` is the share of equal answers, and ``losses`` names what is
+    clearly worse. ``near_share`` is the share of the images that was perturbed.
 
     Example:
         >>> quality = estimate_quality("twin.onnx", BenchOptions(data="data", perturb="noise"))
@@ -60,11 +66,17 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
     losses: list[str]
     preprocessing: Preprocessing
     near_share: float = 0.2
+    stable_accuracy: Estimate | None = None
     _sample: _Sample
 
     def chance_steadier(self, other: "QuickQuality") -> float:
         """Return the share of paired bootstrap replicates in which this model flips less."""
         return float(np.less(self._sample.replicates, other._sample.replicates).mean())
+
+    def chance_more_accurate(self, other: "QuickQuality") -> float:
+        """Return the share of them in which its stable accuracy is higher; 0 without labels."""
+        own, theirs = self._sample.stable_replicates, other._sample.stable_replicates
+        return float(np.greater(own, theirs).mean()) if own and theirs else 0.0
 
 
 def estimate_quality(
@@ -118,7 +130,10 @@ def estimate_quality(
         else:
             holds = best == evaluation.moved_answers(classifier)
     is_sure = found.leads > np.quantile(found.leads, 1 / 3)
-    sample = _Sample(answers.tolist(), holds.tolist(), is_sure.tolist(), found.flip_rate.tolist())
+    stable = np.zeros(0)
+    if targets is not None:
+        stable = _mean_over_classes(holds & found.stays, targets, groups, options.seed)
+    sample = _Sample(*(a.tolist() for a in (answers, holds, is_sure, found.flip_rate, stable)))
     losses = []
     if baseline:
         losses = _losses(best, targets, baseline._sample, classifier.classes, groups)
@@ -130,8 +145,17 @@ def estimate_quality(
         losses=losses,
         preprocessing=classifier.preprocessing,
         near_share=len(found.near) / len(images),
+        stable_accuracy=from_replicates(stable) if has_labels else None,
         _sample=sample,
     )
+
+
+def _mean_over_classes(
+    marks: NDArray[Any], targets: Indices, groups: Indices, seed: int
+) -> Doubles:
+    """Return the mean of each class's share of marks, and then its replicates."""
+    weights = replicate_weights(groups, seed) / np.bincount(targets)[targets, None]
+    return marks @ weights / weights.sum(axis=0).clip(1e-12)
 
 
 def _losses(

@@ -8,6 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wcnn.card import Preprocessing
 from wcnn.data.transforms import decode_for, decode_for_each, read_centre_crop
@@ -33,6 +34,8 @@ class QuickAnswers:
     """Images × 2 classes, the best first."""
     leads: Doubles
     near: Indices
+    stays: NDArray[np.bool_]
+    """Whether each image's answer outlasts every view."""
     flip_rates: dict[str, Doubles]
     """For each name in ``--perturb``: the estimate, and then its replicates."""
 
@@ -82,7 +85,9 @@ class QuickEvaluation:
             rates = smooth_rates(exceeded, near, self._weights)
             families.setdefault(kind.family, []).append(rates)
         means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
-        return QuickAnswers(top_two, own_leads, near, means)
+        stays = np.ones(len(own_leads), bool)
+        stays[near] = np.min(rows, axis=1) > 0
+        return QuickAnswers(top_two, own_leads, near, stays, means)
 
     def view_leads(
         self, classifier: Classifier, images: Indices, top_two: Indices

@@ -4,32 +4,29 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from msgspec.structs import replace
+
 from wcnn.errors import counted, some
 from wcnn_runtime import Results
 from wcnn_tune import budget
-from wcnn_tune.choice import Contender, contenders_of, why_it_lost
 from wcnn_tune.options import TuneOptions
-from wcnn_tune.remedies.steady import variants
+from wcnn_tune.schedule import has_nothing_to_gain
+from wcnn_tune.selection import Contender, contenders_of, frontier, why_it_lost
 from wcnn_tune.state import NO_TIME, Plan, State, Trial
 from wcnn_tune.workshop import Workshop
 
 _ENOUGH_TO_CHOOSE = 100
 _OVERRUN = 1.1
+_WORTH_SAYING = 0.01  # of stable accuracy
 
 
-def describe_plan(options: TuneOptions, plan: Plan, clock: budget.Clock) -> str:
+def describe_plan(options: TuneOptions, plan: Plan) -> str:
     parts = ", ".join(f"{count} to {name} on" for name, count in plan.images.items())
     steps = [f"Split the images: {parts}.", *plan.notes]
     if training := plan.training:
-        seconds = clock.until(budget.TRAINING_SHARE)
         if options.source is None:
-            epochs = budget.plain_epochs(training, seconds)
-            seconds -= epochs * training.epoch_seconds
-            steps.append(f"Fine-tune a plain baseline for {counted(epochs, 'epoch')}.")
-        count, epochs = budget.steady_schedule(training, seconds, len(variants(training)))
-        networks = counted(count, "steady network")
-        steps.append(f"Train {networks} for about {counted(epochs, 'epoch')}.")
-        steps.append("Networks are trained at {}×{} px.".format(*training.size))
+            steps.append("Write a first file, and fine-tune a plain ResNet-18 as the baseline.")
+        steps.append("Rank networks by a head on their frozen features, and train the best.")
         if training.has_rare_class:
             steps.append("A class is rare, so all are balanced.")
     device = "GPU" if plan.on_gpu else "CPU"
@@ -61,6 +58,40 @@ class Summary:
         """The proof's figures of the file that was written."""
         return self.proof.models[0 if self.state.proof_losses else -1]
 
+    @property
+    def baseline_ms(self) -> float:
+        return self.state.baseline_ms or self.proof.models[0].speeds[0].median_ms.value
+
+    @property
+    def max_time(self) -> float:
+        """The limit, as a multiple of the baseline's time."""
+        state = replace(self.state, baseline_ms=self.baseline_ms)
+        return (budget.limit_ms(state, bool(self.workshop.options.source)) or 0) / self.baseline_ms
+
+    def looser_limit(self) -> str | None:
+        """Say what more milliseconds would buy, as far as this search has seen."""
+        if self.written.quality.stable_accuracy is None:
+            return None
+        best = frontier(self.contenders)[-1]
+        gain = best.merit[0] - self.proven.merit[0]
+        if best.time > self.max_time and gain >= _WORTH_SAYING:
+            return (
+                f"With --max-latency-ms {best.time * self.baseline_ms:.2g}, {best.name} would add "
+                f"about {100 * gain:.0f} points of stable accuracy."
+            )
+        limit = self.max_time * self.baseline_ms
+        costs = {
+            each: each.design.least_cost * self.state.plan.stock_ms for each in self.state.ranking
+        }
+        top = max(costs, key=lambda each: each.score, default=None)
+        within = max((each.score for each, ms in costs.items() if ms <= limit), default=0)
+        if top and within and top.score - within >= _WORTH_SAYING:
+            return (
+                f"With --max-latency-ms {costs[top]:.2g}, {top.design.name} could be tried, whose "
+                f"probe scores {100 * (top.score - within):.0f} points more than any faster one's."
+            )
+        return "Nothing that was tried or ranked gains from a looser limit." if costs else None
+
     def faults(self) -> list[str]:
         """Say why the result is unfit to ship, if it is."""
         quality = self.written.quality
@@ -82,7 +113,10 @@ class Summary:
         """Return the proof's figures, with a column for each model after one of names."""
         models = self.proof.models
         qualities = [model.quality for model in models if model.quality]
-        rows = [["", *("baseline", self.proven.name)[: len(models)]]]
+        rows = [["", *("baseline", "chosen")[: len(models)]]]
+        if qualities[0].stable_accuracy:
+            rates = (_interval(q.stable_accuracy, 100, 1) for q in qualities)
+            rows.append(["stable accuracy, %", *rates])
         rows.append(["flips, %", *(_interval(q.flip_rate, 100, 2) for q in qualities)])
         if len(names := qualities[0].perturbations) > 1:
             for name in names:
@@ -111,6 +145,11 @@ class Summary:
                 f"They form {counted(groups, 'group')} of near copies, which count as one each."
             )
         lines += self.state.plan.notes
+        if earlier := self.state.earlier_proofs:
+            lines.append(
+                f"These images have given {counted(earlier, 'earlier proof')}, under another "
+                "limit. If that guided your choice, the figures are a little too good."
+            )
         if answer := self.written.quality.only_answer:
             lines.append(
                 f"It gave the same answer, {answer!r}, throughout, so its flips say nothing. "
@@ -138,6 +177,12 @@ class Summary:
                     "This is a new network. Its input size, normalisation and order of classes may "
                     "differ from your model's: wcnn-inspect says what a client must do."
                 )
+        if self.state.plan.training and has_nothing_to_gain(self.contenders, self.max_time):
+            lines.append("Training stopped early: the images to choose on left nothing to gain.")
+        lines += filter(None, [self.looser_limit()])
+        lines += [
+            f"{name} failed: {cause}" for name, cause in list(self.state.unranked.items())[:1]
+        ]
         untested = (
             loss for c in self.contenders for loss in c.losses if loss.startswith("untested")
         )
@@ -151,10 +196,15 @@ class Summary:
     def unmet(self) -> list[str]:
         options = self.workshop.options
         wishes = []
-        ratio = None if self.state.proof_losses else self.proof.models[-1].speeds[0].ratio
-        if (ratio.low if ratio else 1) > options.max_time:
-            taken = ratio.value if ratio else 1
-            wishes.append(f"--max-time {options.max_time:g}: the file takes {taken:.2f}.")
+        speed = self.written.speeds[0]
+        ratio = speed.ratio.value if speed.ratio else 1
+        if options.max_latency_ms and speed.median_ms.low > options.max_latency_ms:
+            taken = speed.median_ms.value
+            wishes.append(
+                f"--max-latency-ms {options.max_latency_ms:g}: the file takes {taken:.3g}."
+            )
+        if options.max_time and (speed.ratio.low if speed.ratio else 1) > options.max_time:
+            wishes.append(f"--max-time {options.max_time:g}: the file takes {ratio:.2f}.")
         if (wish := self.state.plan.recall) and (recalls := self._wished_recalls()):
             written = recalls[0 if self.state.proof_losses else -1].recall
             if written.high < wish[1]:
@@ -188,10 +238,12 @@ class Summary:
             return trial.failure or NO_TIME
         if name == self.winner.name:
             return "written"
+        if all(name != each.name for each in self.contenders):
+            return "refitted on more images"
         if name == self.proven.name:
             return "chosen, but did not pass the proof"
         own = Contender(trial.candidate, trial.measured)
-        return why_it_lost(own, self.proven, self.workshop.options.max_time)
+        return why_it_lost(own, self.proven, self.contenders[0], self.max_time)
 
     def _wished_recalls(self) -> list[Any]:
         """Return each model's result for the class of ``--recall``."""

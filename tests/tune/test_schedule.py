@@ -1,0 +1,171 @@
+"""The ladder, climbed with a fake clock and made-up measurements."""
+
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.tune.given import measured
+from wcnn_tune import budget
+from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs
+from wcnn_tune.schedule import Preview, Rank, Situation, next_step
+from wcnn_tune.selection import choose, contenders_of
+from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
+
+PHOTOS = TrainingPlan(size=(200, 266), is_one_size=False, has_rare_class=False)
+FRAMES = TrainingPlan(size=(512, 512), is_one_size=True, has_rare_class=True)
+STOCK_MS, BASELINE_MS = 10, 3
+GAINS = {"probe": 0, "fast": 0.01, "steady": 0.03}
+
+
+def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, gpu=None, **more):
+    """Take each step as the search would. Return the state, the steps' names, and the seconds."""
+    plan = Plan(
+        minutes=minutes,
+        engine="onnx",
+        on_gpu=gpu is not None,
+        images={"train": more.pop("images", 1000), "choose": 300, "prove": 500},
+        parts={},
+        view_seconds=0.005,
+        training=PHOTOS,
+        recall=None,
+        stock_ms=STOCK_MS,
+    )
+    state = State(settings={}, contents={}, plan=plan, baseline_ms=BASELINE_MS)
+    found = designs(PORTFOLIO, PHOTOS, math.inf if gpu else limit_ms / STOCK_MS)
+    used, names = 0, []
+
+    def score(design):
+        return top - 0.08 * (design.model != TEACHER) - 3 / design.size[0] * (design.size[0] < 112)
+
+    while step := next_step(Situation(state, 60 * minutes - used, limit_ms, found, False, **more)):
+        load = 3 if used > slow_after else 1
+        if isinstance(step, Preview):
+            state.has_previewed, state.previewed = True, step.candidate
+            used += 70 * load
+            names.append("preview")
+        elif isinstance(step, Rank):
+            state.ranking, state.is_ranked = [Ranked(d, score(d)) for d in found], True
+            used += max(0, step.seconds)
+            names.append("rank")
+        elif step.name != "baseline" and budget.is_too_late(state, step, 60 * minutes - used):
+            state.trials.append(Trial(candidate=step, failure=NO_TIME))
+        else:
+            trial = Trial(candidate=step, seconds=load * (50 if step.needs_images else 20))
+            state.trials.append(trial)
+            names.append(step.name)
+            used += trial.seconds + 60 * step.train.get("minutes", 0) * (step.run == step.name)
+            if fails and step.name.endswith(fails):
+                trial.failure = "failed"
+            elif design := step.design:
+                is_low = "precision" in step.export
+                ms = gpu(design) if gpu else STOCK_MS * design.least_cost * (1 if is_low else 2.4)
+                trial.measured = measured(
+                    0.02,
+                    ms / BASELINE_MS,
+                    score(design) + GAINS[step.train["recipe"]],
+                    precision="int8" if is_low else "fp32",
+                    margin=8 * ("phase_lock" in step.export),
+                )
+            else:
+                trial.measured = measured(0.05, 1, 0.75)
+        assert len(names) < 40
+    return state, names, used + budget.proof_seconds(plan)
+
+
+def winner_of(state, limit_ms=10):
+    return choose(contenders_of(state.trials), limit_ms / BASELINE_MS)
+
+
+def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
+    state, names, used = climb()
+    dino = f"{TEACHER} at 112×112"
+    assert names[:5] == ["preview", "baseline", f"{dino}, probe", "rank", f"{dino}, steady"]
+    assert winner_of(state).name == f"{dino}, steady, INT8"
+    assert 0.9 < used / 1200 <= 1
+
+
+@pytest.mark.parametrize("slow_after", [0, 100, 300])
+def test_a_machine_that_slows_threefold_trains_for_less_but_skips_no_rung(slow_after):
+    def steady_minutes(state):
+        return [
+            t.candidate.train["minutes"]
+            for t in state.trials
+            if t.measured and t.candidate.name.endswith("steady")
+        ]
+
+    state, _, used = climb(slow_after=slow_after)
+    assert 0 < steady_minutes(state)[0] <= steady_minutes(climb()[0])[0]
+    assert used < 1.1 * 1200
+
+
+@pytest.mark.parametrize("fails", ["112×112, probe", "steady", "INT8", "locked"])
+def test_a_rung_that_fails_leaves_the_others(fails):
+    state, names, _ = climb(fails=fails)
+    assert any(name.endswith(fails) for name in names)
+    assert winner_of(state).merit[0] >= 0.88
+
+
+def test_one_minute_gives_a_probe_and_the_baseline():
+    state, names, _ = climb(minutes=1.2)
+    assert [name.rpartition(", ")[2] for name in names] == ["preview", "baseline", "probe", "rank"]
+    assert winner_of(state).merit[0] == 0.92
+
+
+def test_nothing_more_is_trained_once_nothing_can_be_gained():
+    _, names, used = climb(top=1)
+    assert not any("steady" in name for name in names)
+    assert used < 600
+
+
+def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
+    _, names, _ = climb(minutes=60, top=0.7)
+    assert [name.rpartition(", ")[2] for name in names[4:7]] == ["fine-tuned"] * 2 + ["steady"]
+
+
+def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it():
+    state, _, _ = climb(limit_ms=1.5)
+    winner = winner_of(state, 1.5)
+    assert winner.time * BASELINE_MS <= 1.5
+    assert winner.candidate.train["recipe"] == "steady"
+    assert "teacher" not in winner.candidate.train  # so it is the recipe's
+    assert winner_of(climb()[0]).candidate.train["teacher"] == "none"
+
+
+def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
+    state, _, _ = climb(limit_ms=1, gpu=lambda design: 2 if design.model == TEACHER else 0.9)
+    winner = winner_of(state, 1).candidate
+    assert winner.design.model != TEACHER
+    assert min(winner.design.size) >= 160  # which by its pixels would be far too slow
+
+
+@pytest.mark.parametrize(
+    ("more", "is_refitted"),
+    [({}, True), ({"sets_thresholds": True}, False), ({"images": 50_000}, False)],
+)
+def test_a_probe_that_wins_is_refitted_on_the_images_that_chose_it(more, is_refitted):
+    state, _, _ = climb(top=1, **more)
+    assert (winner_of(state).candidate.images == "all") == is_refitted
+
+
+@given(st.floats(0.01, 600), st.floats(0.1, 100), st.floats(0, 2000), st.floats(0.3, 1))
+def test_every_climb_ends_near_its_time_with_a_file(minutes, limit_ms, slow_after, top):
+    state, _, used = climb(minutes, limit_ms, slow_after=slow_after, top=top)
+    assert winner_of(state, limit_ms).measured
+    assert used < max(1.1 * 60 * minutes, 60 * minutes + 500)
+
+
+def test_a_cameras_frames_are_ranked_whole_large_and_max_pooled_early():
+    found = designs(PORTFOLIO, FRAMES, 1)
+    assert all(each.whole_frame and each.least_cost <= 1 for each in found)
+    assert any(each.size == (512, 512) and each.pool == "max" for each in found[:4])
+
+
+def test_backbones_replace_the_portfolio_and_keep_whole_patches():
+    found = designs(backbones(["test_vit", "resnet18-cwcnn"]), PHOTOS, 1)
+    assert {each.model for each in found} == {"test_vit", "resnet18-cwcnn"}
+    fixed = TrainingPlan(
+        size=(99, 99), is_one_size=False, has_rare_class=False, input_size=(96, 96)
+    )
+    assert TEACHER not in {each.model for each in designs(PORTFOLIO, fixed, 1)}

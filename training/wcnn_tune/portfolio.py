@@ -1,0 +1,113 @@
+"""The networks that a search may start from, and the forms of them that suit some images."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from wcnn.types import Size
+from wcnn_tune.state import Design, TrainingPlan
+
+STOCK = "resnet18"
+STOCK_SIZE = 224, 224
+TEACHER = "vit_small_patch14_dinov2"
+_FIXED_COST = 0.03  # of the time at 224 px, which no smaller input saves
+
+
+class Backbone(NamedTuple):
+    name: str
+    sides: tuple[int, ...]
+    """Of the inputs to try, the most promising first."""
+    larger: tuple[int, ...] = ()
+    """Sides for fine detail, of which the largest that fits is tried too."""
+    cost: float = 0
+    """On a CPU, its fp32 time at 224 px ÷ the stock network's. 0 if only a timing can tell."""
+    in_int8: float = 1
+    """The share of that time which INT8 takes."""
+    step: int = 8
+    """Its input's sides are multiples of this."""
+    depths: tuple[int, ...] = ()
+    """A transformer's blocks: all, and then the numbers to cut it down to."""
+
+
+PORTFOLIO = (
+    Backbone(TEACHER, (112, 84, 70, 56), (168, 224), 3.4, 0.42, step=14, depths=(12, 8, 6)),
+    Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.4, 0.88),
+    Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.21, 0.87),
+    Backbone(STOCK, (160, 128, 96, 64, 32), (224, 288, 384), 1, 0.32),
+)
+
+
+def backbones(names: Sequence[str]) -> list[Backbone]:
+    """Return the portfolio, or the networks of ``--backbones`` in its place."""
+    known = {each.name: each for each in PORTFOLIO}
+    return [known.get(name) or _unknown(name) for name in names] or list(PORTFOLIO)
+
+
+def _unknown(name: str) -> Backbone:
+    from wcnn.nn.models import patch_size  # only training needs torch
+    from wcnn.spec import parse_name
+
+    patch = max(patch_size(parse_name(name.partition(".")[0])))
+    return Backbone(name, (128,), (224,), step=patch if patch > 8 else 8)
+
+
+def designs(choices: Sequence[Backbone], images: TrainingPlan, most_cost: float) -> list[Design]:
+    """List the designs worth ranking, the likeliest first.
+
+    The first is there even above ``most_cost``: it shows what a looser limit would buy.
+    """
+    usual: list[Design] = []
+    large: list[Design] = []
+    for backbone in choices:
+        for blocks in backbone.depths or (None,):
+            small = list(_sized(backbone, backbone.sides, blocks, images))
+            fitting = [each for each in small if each.least_cost <= most_cost]
+            sides = [side for side in backbone.larger if side**2 <= 1.5 * math.prod(images.size)]
+            larger = _sized(backbone, sides, blocks, images)
+            usual += [] if usual else small[:1]
+            usual += fitting[:1]
+            large += [each for each in larger if each.least_cost <= most_cost][-1:]
+            if fitting[:1] == small[:1] and not images.is_one_size:
+                break  # photos gain nothing from fewer blocks but speed
+    if not images.is_one_size:
+        return list(dict.fromkeys(usual + large))
+    # A camera's frames may differ by a few pixels, which a mean would drown.
+    pooled = [replace(each, pool="max") for each in reversed(large)]
+    return list(dict.fromkeys(usual[:1] + pooled + usual[1:] + large))
+
+
+def variants(design: Design) -> list[Design]:
+    """List the other framing, and the other pooling."""
+    pool = "mean" if design.pool == "max" else "max"
+    return [replace(design, whole_frame=not design.whole_frame), replace(design, pool=pool)]
+
+
+def _sized(
+    backbone: Backbone, sides: Sequence[int], blocks: int | None, images: TrainingPlan
+) -> Iterator[Design]:
+    is_cut = blocks is not None and blocks < backbone.depths[0]
+    depth = blocks / backbone.depths[0] if blocks else 1
+    shape = images.size if images.is_one_size else (1, 1)
+    for side in sides:
+        size = images.input_size or shaped(side, shape, backbone.step)
+        if backbone.step > 8 and any(length % backbone.step for length in size):
+            return
+        area = math.prod(size) / math.prod(STOCK_SIZE)
+        cost = backbone.cost * depth * (_FIXED_COST + (1 - _FIXED_COST) * area)
+        yield Design(
+            model=backbone.name,
+            size=size,
+            blocks=blocks if is_cut else None,
+            pool="mean" if is_cut else None,  # the class token gathers the picture only late
+            whole_frame=images.is_one_size,
+            least_cost=cost * backbone.in_int8,
+        )
+
+
+def shaped(side: int, shape: Size, step: int = 8) -> Size:
+    """Return a size of that shape, with about the area of a square of that side."""
+    scale = side / math.sqrt(math.prod(shape))
+    height, width = (step * max(32 // step, round(length * scale / step)) for length in shape)
+    return height, width
