@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import wcnn
@@ -14,10 +15,12 @@ def test_a_small_demo_goes_from_generated_images_to_a_report(tmp_path, monkeypat
     monkeypatch.setattr(demo, "IMAGES_PER_CLASS", {"train": 8, "test": 1})
     monkeypatch.setattr(demo, "MINUTES", 600)
     monkeypatch.setattr("wcnn_tune.portfolio.PORTFOLIO", [Backbone("resnet18", (32,), cost=1)])
-    monkeypatch.setattr(schedule, "_BASELINE_SIDE", 32)
+    monkeypatch.setattr("wcnn_tune.portfolio._BASELINE_SIDE", 32)
+    monkeypatch.setattr(schedule, "_LEAST_TRIAL_SECONDS", math.inf)
     monkeypatch.setattr(schedule, "_minutes", lambda _: 0.001)
     monkeypatch.setattr(schedule, "_exports", lambda _: ())
-    monkeypatch.setattr(schedule, "_SAME_SCORE", 1)  # so that no other design gets a probe
+    # So that no other design gets a probe.
+    monkeypatch.setattr(schedule, "shortlist", lambda ranking: ranking[:1])
     result = run(demo.demo, "--out", tmp_path)
     assert result.exit_code == 3 * (
         "Unfit to ship" in result.stdout

@@ -22,7 +22,7 @@ from wcnn_convert.cli import convert
 from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
 from wcnn_training.cli import train
-from wcnn_tune.selection import choose, contenders_of
+from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import STATE, hashed
 
 V1, V2, V4 = SAMPLES / "v1", SAMPLES / "v2", SAMPLES / "v4"
@@ -178,7 +178,7 @@ def test_tuning_state_v1(tmp_path):
     assert_keeps(json.loads(msgspec.json.encode(state)), kept)
     sizes = [t.candidate.train["image_size"] for t in state.trials if t.candidate.run]
     assert set(map(tuple, sizes)) == {state.plan.training.size}
-    assert choose(contenders_of(state.trials), 1.1).name == state.proven
+    assert choose(completed_trials(state), 1.1).name == state.proven
 
 
 def test_engine_card_v1(tmp_path):

@@ -23,10 +23,10 @@ from wcnn_runtime.engines.onnx import session
 from wcnn_runtime.engines.protocol import CPU, CUDA
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
 from wcnn_tune import TuneOptions, planning
+from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune
-from wcnn_tune.parts import read_pool
+from wcnn_tune.splits import read_dataset
 from wcnn_tune.state import Candidate
-from wcnn_tune.workshop import Workshop
 
 pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 
@@ -41,8 +41,8 @@ def _toys_for_resnets(monkeypatch, tmp_path):
         return export_model(source, out, options)
 
     monkeypatch.setattr("wcnn.create_model", lambda *_: "stock")
-    monkeypatch.setattr(planning, "export_model", export_toy)
-    monkeypatch.setattr("wcnn_tune.parts.Pool.sizes", lambda *_: [(200, 200)])
+    monkeypatch.setattr("wcnn_tune.timing.export_model", export_toy)
+    monkeypatch.setattr("wcnn_tune.splits.Dataset.sizes", lambda *_: [(200, 200)])
     monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
     monkeypatch.setattr(speed, "_SUSTAINED_SECONDS", 0.01)
     monkeypatch.setattr(speed, "_WARM_UP_SECONDS", 0.01)
@@ -173,9 +173,9 @@ def test_a_source_with_a_fixed_batch_keeps_it(builds, colours, tmp_path, monkeyp
     monkeypatch.setattr(planning, "_can_train", lambda *_: False)
     source = colour_model(tmp_path / "source.onnx", batch=1)
     options = TuneOptions(source=source, data=colours, out=tmp_path / "out", engine="trt")
-    plan, _ = planning.make_plan(options, read_pool(options))
+    plan, _ = planning.make_plan(options, read_dataset(options))
     assert [each.batches for each in builds] == [(1, 1, 1)]
-    commands = Workshop(options, plan).commands(Candidate(name="baseline"))
+    commands = Builder(options, plan).commands(Candidate(name="baseline"))
     assert "--batch-profile" not in commands[-1]
 
 

@@ -20,10 +20,10 @@ from wcnn_runtime import load_results, open_engine
 from wcnn_runtime.bench import speed
 from wcnn_runtime.bench.memory import Peak
 from wcnn_tune import TuneOptions, budget, planning, search
+from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune
-from wcnn_tune.parts import read_pool, split_pool
+from wcnn_tune.splits import read_dataset, split_dataset
 from wcnn_tune.state import Candidate
-from wcnn_tune.workshop import Workshop
 
 pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 
@@ -58,7 +58,7 @@ def job(tmp_path):
 
 def parts_of(data):
     options = TuneOptions(data=data, out="out")
-    return split_pool(read_pool(options), options, EVERYTHING, None)
+    return split_dataset(read_dataset(options), options, EVERYTHING, None)
 
 
 def pieces(images):
@@ -109,7 +109,7 @@ def test_a_class_that_is_one_scene_is_split_and_the_proof_says_so(tmp_path):
 def test_a_candidate_that_loses_a_rare_class_or_is_untested_on_it_does_not_win(
     tmp_path, monkeypatch, counts
 ):
-    real = Workshop.export
+    real = Builder.export
 
     def export_blind(self, candidate, out, engine):
         if candidate.name == "baseline":
@@ -117,7 +117,7 @@ def test_a_candidate_that_loses_a_rare_class_or_is_untested_on_it_does_not_win(
         linear_model(out, np.diag([1, 1, 0]), [0, 0, -9])
         return "fp32"
 
-    monkeypatch.setattr(Workshop, "export", export_blind)
+    monkeypatch.setattr(Builder, "export", export_blind)
     only_these(monkeypatch, Candidate(name="blind"))
     timed = search._Search._time
     monkeypatch.setattr(

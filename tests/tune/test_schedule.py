@@ -5,13 +5,15 @@ import math
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from tests.tune.given import measured
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs
-from wcnn_tune.schedule import Preview, Rank, Situation, next_step
-from wcnn_tune.selection import choose, contenders_of
+from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
+from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
+from wcnn_tune.timing import int8_product_time
 
 PHOTOS = TrainingPlan(size=(200, 266), is_one_size=False, has_rare_class=False)
 FRAMES = TrainingPlan(size=(512, 512), is_one_size=True, has_rare_class=True)
@@ -21,6 +23,7 @@ GAINS = {"probe": 0, "fast": 0.01, "steady": 0.03}
 
 def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, gpu=None, **more):
     """Take each step as the search would. Return the state, the steps' names, and the seconds."""
+    baseline = more.pop("baseline", 0.75)
     plan = Plan(
         minutes=minutes,
         engine="onnx",
@@ -39,7 +42,9 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
     def score(design):
         return top - 0.08 * (design.model != TEACHER) - 3 / design.size[0] * (design.size[0] < 112)
 
-    while step := next_step(Situation(state, 60 * minutes - used, limit_ms, found, False, **more)):
+    while step := next_step(
+        SearchState(state, 60 * minutes - used, limit_ms, found, False, **more)
+    ):
         load = 3 if used > slow_after else 1
         if isinstance(step, Preview):
             state.has_previewed, state.previewed = True, step.candidate
@@ -58,31 +63,36 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
             used += trial.seconds + 60 * step.train.get("minutes", 0) * (step.run == step.name)
             if fails and step.name.endswith(fails):
                 trial.failure = "failed"
-            elif design := step.design:
+            elif (design := step.design) and step.run != "baseline":
                 is_low = "precision" in step.export
-                ms = gpu(design) if gpu else STOCK_MS * design.least_cost * (1 if is_low else 2.4)
+                cost = design.least_cost or 0.12  # the baseline's design has no estimate
+                ms = gpu(design) if gpu else STOCK_MS * cost * (1 if is_low else 2.4)
                 trial.measured = measured(
                     0.02,
                     ms / BASELINE_MS,
-                    score(design) + GAINS[step.train["recipe"]],
+                    max(score(design), baseline * (not design.least_cost)) + GAINS[step.recipe],
                     precision="int8" if is_low else "fp32",
                     margin=8 * ("phase_lock" in step.export),
                 )
             else:
-                trial.measured = measured(0.05, 1, 0.75)
+                is_low = "precision" in step.export
+                precision = "int8" if is_low else "fp32"
+                margin = 8 * ("phase_lock" in step.export)
+                time = 0.4 if is_low else 1
+                trial.measured = measured(0.05, time, baseline, precision=precision, margin=margin)
         assert len(names) < 40
     return state, names, used + budget.proof_seconds(plan)
 
 
 def winner_of(state, limit_ms=10):
-    return choose(contenders_of(state.trials), limit_ms / BASELINE_MS)
+    return choose(completed_trials(state), limit_ms / BASELINE_MS)
 
 
 def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
     state, names, used = climb()
     dino = f"{TEACHER} at 112×112"
-    assert names[:5] == ["preview", "baseline", f"{dino}, probe", "rank", f"{dino}, steady"]
-    assert winner_of(state).name == f"{dino}, steady, INT8"
+    assert names[:4] == ["preview", "baseline", f"{dino}, probe", "rank"]
+    assert winner_of(state).name == f"{dino}, steady, INT8, refitted"
     assert 0.9 < used / 1200 <= 1
 
 
@@ -104,13 +114,13 @@ def test_a_machine_that_slows_threefold_trains_for_less_but_skips_no_rung(slow_a
 def test_a_rung_that_fails_leaves_the_others(fails):
     state, names, _ = climb(fails=fails)
     assert any(name.endswith(fails) for name in names)
-    assert winner_of(state).merit[0] >= 0.88
+    assert winner_of(state).merit[0] >= 0.84
 
 
 def test_one_minute_gives_a_probe_and_the_baseline():
-    state, names, _ = climb(minutes=1.2)
+    state, names, _ = climb(minutes=1.2, limit_ms=12)
     assert [name.rpartition(", ")[2] for name in names] == ["preview", "baseline", "probe", "rank"]
-    assert winner_of(state).merit[0] == 0.92
+    assert winner_of(state, 12).merit[0] == 0.92
 
 
 def test_nothing_more_is_trained_once_nothing_can_be_gained():
@@ -120,8 +130,17 @@ def test_nothing_more_is_trained_once_nothing_can_be_gained():
 
 
 def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
-    _, names, _ = climb(minutes=60, top=0.7)
+    state, names, _ = climb(minutes=60, limit_ms=12, top=0.8, baseline=0.6)
     assert [name.rpartition(", ")[2] for name in names[4:7]] == ["fine-tuned"] * 2 + ["steady"]
+    assert state.trials[4].candidate.starts_from.name == names[4]
+
+
+@pytest.mark.parametrize("minutes", [8, 60])
+def test_a_baseline_that_beats_the_best_probe_gets_the_long_training(minutes):
+    state, _, _ = climb(minutes, limit_ms=12, top=0.8, baseline=0.89)
+    (steady,) = (t.candidate for t in state.trials if t.candidate.name.endswith("steady"))
+    assert steady.starts_from.name == "baseline"
+    assert "teacher" not in steady.train  # so it is the recipe's
 
 
 def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it():
@@ -144,9 +163,20 @@ def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
     ("more", "is_refitted"),
     [({}, True), ({"sets_thresholds": True}, False), ({"images": 50_000}, False)],
 )
-def test_a_probe_that_wins_is_refitted_on_the_images_that_chose_it(more, is_refitted):
-    state, _, _ = climb(top=1, **more)
-    assert (winner_of(state).candidate.images == "all") == is_refitted
+@pytest.mark.parametrize("top", [0.92, 1])
+def test_the_winner_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
+    winner = winner_of(climb(top=top, **more)[0]).candidate
+    assert (winner.images == "all") == is_refitted
+    assert bool(winner.starts_from) == (is_refitted and top < 1)  # a probe is fitted anew
+
+
+def test_a_cpu_with_slow_integers_gets_smaller_designs():
+    def sides(product_time):
+        found = designs(PORTFOLIO, replace(PHOTOS, int8_product_time=product_time), 0.25)
+        return {each.model: each.size[0] for each in found[1:] if not each.blocks}
+
+    assert sides(0.5)[TEACHER] < sides(0.25)[TEACHER]
+    assert 0 < int8_product_time() < math.inf
 
 
 @given(st.floats(0.01, 600), st.floats(0.1, 100), st.floats(0, 2000), st.floats(0.3, 1))

@@ -23,10 +23,10 @@ from wcnn_runtime import load_results
 from wcnn_runtime.bench import speed
 from wcnn_runtime.bench.memory import Peak
 from wcnn_tune import TuneOptions, planning, tune
+from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune as command
-from wcnn_tune.parts import read_pool, split_pool
+from wcnn_tune.splits import read_dataset, split_dataset
 from wcnn_tune.state import Candidate
-from wcnn_tune.workshop import Workshop
 
 pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 
@@ -61,7 +61,7 @@ def search_among(monkeypatch, data, tmp_path):
 
     def arguments(baseline, **candidates):
         source = baseline(tmp_path / "source.onnx", classes=CLASSES)
-        real = Workshop.export
+        real = Builder.export
 
         def export_toy(self, candidate, out, engine):
             if candidate.name == "baseline":
@@ -69,7 +69,7 @@ def search_among(monkeypatch, data, tmp_path):
             candidates[candidate.name](out, classes=CLASSES)
             return "fp32"
 
-        monkeypatch.setattr(Workshop, "export", export_toy)
+        monkeypatch.setattr(Builder, "export", export_toy)
         monkeypatch.setattr(planning, "_can_train", lambda *_: False)
         only_these(monkeypatch, *(Candidate(name=name) for name in candidates))
         return [source, "--data", data, "--out", tmp_path / "out", *QUICK]
@@ -122,7 +122,7 @@ def test_a_model_that_never_flips_but_is_wrong_loses(search_among, tmp_path):
 
 def test_a_loss_in_the_proof_keeps_the_baseline(search_among, tmp_path, monkeypatch):
     for module in ("search", "proof"):
-        monkeypatch.setattr(f"wcnn_tune.{module}.choose", lambda contenders, _: contenders[-1])
+        monkeypatch.setattr(f"wcnn_tune.{module}.choose", lambda completed, _: completed[-1])
     result = succeeds(command, *search_among(colour_model, constant=constant_model))
     assert "in the proof, constant did not pass (less accurate" in result.stdout
     assert is_written(tmp_path / "out", "baseline")
@@ -162,20 +162,22 @@ def test_wishes_that_cannot_be_met_are_named_beside_a_usable_file(search_among, 
         "--max-latency-ms",
         1e-6,
     )
-    for wish in (
+    for constraint in (
         "--max-time 0.001: the file takes 1.00",
         "--max-latency-ms 1e-06: the file takes",
         "--minutes 0.0001 left 1 candidate untried",
     ):
-        assert f"Unmet: {wish}" in result.stdout
+        assert f"Unmet: {constraint}" in result.stdout
     assert is_written(tmp_path / "out", "baseline")
 
 
 def test_the_printed_command_rebuilds_a_file_with_its_frame_and_recall(
     search_among, tmp_path, monkeypatch
 ):
-    wishes = "--recall", f"{CLASSES[0]}=90", "--frame", "24x24"
-    assert f"recall of {CLASSES[0]}" in run(command, *search_among(colour_model), *wishes).stdout
+    constraints = "--recall", f"{CLASSES[0]}=90", "--frame", "24x24"
+    assert (
+        f"recall of {CLASSES[0]}" in run(command, *search_among(colour_model), *constraints).stdout
+    )
     with opened(tmp_path / "out/report.html", 1280) as page:
         program, *arguments = shlex.split(page.inner_text("pre"))
     assert program == "wcnn-export"
@@ -217,7 +219,7 @@ def test_a_model_of_whole_frames_gets_no_lock(data, tmp_path):
 
 def test_parts_share_no_image_and_keep_the_classes_shares(data, tmp_path):
     options = TuneOptions(data=data, out=tmp_path)
-    parts = split_pool(read_pool(options), options, EVERYTHING, None).images
+    parts = split_dataset(read_dataset(options), options, EVERYTHING, None).images
     assert [part.labels.count(CLASSES[0]) for part in parts.values()] == [24, 8, 8]
     assert len({file for part in parts.values() for file in part.files}) == 120
 
@@ -227,8 +229,8 @@ def test_the_datas_own_test_part_proves_without_copies_or_images_learned_from(co
     shutil.copy(data / "train/red/0.png", data / "test/red/copy.png")
     options = TuneOptions(data=data, out=tmp_path / "out")
     seen = record_seen([hash_files([data / "test/red/0.png"])], None)
-    parts = split_pool(
-        read_pool(options),
+    parts = split_dataset(
+        read_dataset(options),
         options,
         EVERYTHING,
         SimpleNamespace(seen=seen, preprocessing=wcnn.Preprocessing()),
@@ -244,8 +246,8 @@ def test_a_model_that_learned_all_of_train_is_chosen_and_proven_on_halves_of_tes
     data = shutil.copytree(colours, tmp_path / "data", ignore=shutil.ignore_patterns("val"))
     options = TuneOptions(data=data, out=tmp_path / "out")
     seen = record_seen([hash_files(list(data.glob("train/*/*")))], None)
-    parts = split_pool(
-        read_pool(options),
+    parts = split_dataset(
+        read_dataset(options),
         options,
         EVERYTHING,
         SimpleNamespace(seen=seen, preprocessing=wcnn.Preprocessing()),
@@ -257,15 +259,15 @@ def test_a_model_that_learned_all_of_train_is_chosen_and_proven_on_halves_of_tes
 def test_a_short_budget_keeps_the_images_of_a_rare_class(tmp_path):
     names = [f"good/{k}.png" for k in range(100)] + [f"bad/{k}.png" for k in range(10)]
     options = TuneOptions(data=write_images(tmp_path / "data", names), out=tmp_path / "out")
-    parts = split_pool(
-        read_pool(options), options, {"train": 12, "choose": 4, "prove": 4}, None
+    parts = split_dataset(
+        read_dataset(options), options, {"train": 12, "choose": 4, "prove": 4}, None
     ).images
     assert [part.labels.count("bad") for part in parts.values()] == [6, 2, 2]
 
 
 def test_folders_of_clips_give_no_labels(tmp_path):
     data = write_images(tmp_path / "data", ["clip1/0.png", "clip2/0.png"])
-    pool = read_pool(TuneOptions(data=data, out=tmp_path / "out"))
+    pool = read_dataset(TuneOptions(data=data, out=tmp_path / "out"))
     assert pool.as_known_to(["clip1", "other"]).images.is_labelled
     assert not pool.as_known_to(RGB).images.is_labelled
 
@@ -285,8 +287,8 @@ def test_a_trained_candidate_takes_the_sources_frames(data, tmp_path):
     flags = ["--frame", "24x24", "--depth", 12, "--out", source]
     succeeds(export, colour_model(tmp_path / "m.onnx", classes=CLASSES), *flags)
     options = TuneOptions(source=source, data=data, out=tmp_path / "out", image_size=16)
-    plan, _ = planning.make_plan(options, read_pool(options))
-    training, exporting = Workshop(options, plan).commands(Candidate(name="a", run="a"))
+    plan, _ = planning.make_plan(options, read_dataset(options))
+    training, exporting = Builder(options, plan).commands(Candidate(name="a", run="a"))
     assert "--depth 12" in training
     assert "--frame 24x24" in exporting
 

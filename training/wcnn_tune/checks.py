@@ -6,16 +6,16 @@ from wcnn.data.roots import DataRoot
 from wcnn.errors import WcnnError, counted
 from wcnn.options import flag_name
 from wcnn_tune.options import SourceOptions, TuneOptions
-from wcnn_tune.parts import Pool, rarest
+from wcnn_tune.splits import Dataset, rarest
 from wcnn_tune.state import TrainingPlan
 
 LEAST_IN_CLASS = 5
 
 
-def check_options(options: TuneOptions, pool: Pool) -> None:
+def check_options(options: TuneOptions, dataset: Dataset) -> None:
     options.bench(perturb=options.perturb)
-    classes = pool.images.class_names()
-    if options.recall is not None and not pool.images.is_labelled:
+    classes = dataset.images.class_names()
+    if options.recall is not None and not dataset.images.is_labelled:
         raise WcnnError(f"{options.data}: --recall needs a folder for each class")
     if options.source is not None:
         return
@@ -26,9 +26,9 @@ def check_options(options: TuneOptions, pool: Pool) -> None:
             f"{options.data}: training needs a folder for each of two classes or more; "
             "without labels, give a model as the SOURCE"
         )
-    if not pool.of("train"):
+    if not dataset.of("train"):
         raise WcnnError(f"{options.data}: has no train/; add one, or give a model as the SOURCE")
-    name, count = rarest(pool.of("train"))
+    name, count = rarest(dataset.of("train"))
     if count < LEAST_IN_CLASS:
         raise WcnnError(
             f"{options.data}: the class {name!r} has {counted(count, 'image')}, and training, "
@@ -36,14 +36,14 @@ def check_options(options: TuneOptions, pool: Pool) -> None:
         )
 
 
-def check_source(options: TuneOptions, pool: Pool, source: wcnn.ModelCard) -> None:
+def check_source(options: TuneOptions, dataset: Dataset, source: wcnn.ModelCard) -> None:
     if source.export and source.export.operating_point:
         raise WcnnError(
             f"{options.source}: has an operating point, which a lock or INT8 would undo; "
             "give the model from before it, and --recall here"
         )
-    if pool.images.is_labelled:
-        pool.images.targets(source.classes, str(options.source))
+    if dataset.images.is_labelled:
+        dataset.images.targets(source.classes, str(options.source))
 
 
 def check_training(options: TuneOptions, training: TrainingPlan | None) -> None:
@@ -83,11 +83,11 @@ def check_parts(
             )
 
 
-def wished_recall(
-    options: TuneOptions, pool: Pool, source: wcnn.ModelCard | None
+def required_recall(
+    options: TuneOptions, dataset: Dataset, source: wcnn.ModelCard | None
 ) -> tuple[str, float] | None:
     if options.recall is None:
         return None
-    classes = source.classes if source else pool.images.class_names()
+    classes = source.classes if source else dataset.images.class_names()
     position, share = parse_recall(options.recall, classes)
     return classes[position], share

@@ -16,8 +16,8 @@ from wcnn.options import flag_name
 from wcnn.progress import log
 from wcnn_tune.budget import Clock
 from wcnn_tune.options import LIMITS, TIMING_CACHE, Flags, TuneOptions
-from wcnn_tune.parts import Pool, read_pool
 from wcnn_tune.planning import make_plan
+from wcnn_tune.splits import Dataset, read_dataset
 from wcnn_tune.state import STATE, State, hashed, state_path
 
 _MAY_CHANGE = ("out", "data", "minutes", "skip_bad", *LIMITS)
@@ -38,14 +38,16 @@ def has_search(out: Path) -> bool:
 
 def begin(options: TuneOptions) -> State:
     out = Path(options.out)
-    pool = read_pool(options)
+    dataset = read_dataset(options)
     # Nothing goes into --out before the state, or a refused command would block the next one.
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
-        plan, parts = make_plan(replace(options, out=scratch), pool)
+        plan, parts = make_plan(replace(options, out=scratch), dataset)
         cache = Path(scratch, TIMING_CACHE)
         timings = cache.read_bytes() if cache.exists() else None
     files = [file for images in parts.values() for file in images.paths()]
-    state = State(settings=_settings(options, pool), contents=_contents(options, files), plan=plan)
+    state = State(
+        settings=_settings(options, dataset), contents=_contents(options, files), plan=plan
+    )
     save_state(state, out)
     if timings:
         write_atomic(out / TIMING_CACHE, timings)
@@ -59,7 +61,7 @@ def resume(options: TuneOptions, clock: Clock) -> State:
     out = Path(options.out)
     path = state_path(out)
     state = STATE.decode(read_text(path), path)
-    _check_same(out, state.settings, _settings(options, read_pool(options)))
+    _check_same(out, state.settings, _settings(options, read_dataset(options)))
     parts = (
         DataRoot(out / part).to_learn_from(labelled=False) for part in state.plan.parts.values()
     )
@@ -102,12 +104,12 @@ def _check_same(out: Path, stored: dict[str, str], found: dict[str, str]) -> Non
         raise WcnnError(f"{out}: holds a search with another {name}; choose another --out")
 
 
-def _settings(options: TuneOptions, pool: Pool) -> dict[str, str]:
+def _settings(options: TuneOptions, dataset: Dataset) -> dict[str, str]:
     given = options.flags(*(each.name for each in fields(options) if each.name not in _MAY_CHANGE))
     source = Path(given.pop("source", ""))
     settings = {flag_name(name): str(value) for name, value in given.items()}
     settings["SOURCE"] = sha256_of(source) if source.is_file() else str(source)
-    return hashed(settings | {"list of images": pool.fingerprint()})
+    return hashed(settings | {"list of images": dataset.fingerprint()})
 
 
 def _contents(options: TuneOptions, images: list[Path]) -> dict[str, str]:

@@ -12,7 +12,8 @@ from wcnn_tune.state import Design, TrainingPlan
 STOCK = "resnet18"
 STOCK_SIZE = 224, 224
 TEACHER = "vit_small_patch14_dinov2"
-_FIXED_COST = 0.03  # of the time at 224 px, which no smaller input saves
+_BASELINE_SIDE = 128
+_FIXED_COST = 0.045  # of the time at 224 px, which no smaller input saves
 
 
 class Backbone(NamedTuple):
@@ -23,8 +24,8 @@ class Backbone(NamedTuple):
     """Sides for fine detail, of which the largest that fits is tried too."""
     cost: float = 0
     """On a CPU, its fp32 time at 224 px ÷ the stock network's. 0 if only a timing can tell."""
-    in_int8: float = 1
-    """The share of that time which INT8 takes."""
+    in_products: float = 0
+    """The share of that time in matrix products, which INT8 shortens."""
     step: int = 8
     """Its input's sides are multiples of this."""
     depths: tuple[int, ...] = ()
@@ -32,10 +33,10 @@ class Backbone(NamedTuple):
 
 
 PORTFOLIO = (
-    Backbone(TEACHER, (112, 84, 70, 56), (168, 224), 3.4, 0.42, step=14, depths=(12, 8, 6)),
-    Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.4, 0.88),
-    Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.21, 0.87),
-    Backbone(STOCK, (160, 128, 96, 64, 32), (224, 288, 384), 1, 0.32),
+    Backbone(TEACHER, (112, 84, 70, 56), (168, 224), 3.8, 0.81, step=14, depths=(12, 8, 6)),
+    Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.4, 0.15),
+    Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.21, 0.17),
+    Backbone(STOCK, (160, 128, 96, 64, 32), (224, 288, 384), 1, 0.9),
 )
 
 
@@ -78,6 +79,12 @@ def designs(choices: Sequence[Backbone], images: TrainingPlan, most_cost: float)
     return list(dict.fromkeys(usual[:1] + pooled + usual[1:] + large))
 
 
+def baseline_design(images: TrainingPlan) -> Design:
+    shape = images.size if images.is_one_size else (1, 1)
+    size = images.input_size or _shaped(min(_BASELINE_SIDE, *images.size), shape)
+    return Design(model=STOCK, size=size, whole_frame=images.is_one_size)
+
+
 def variants(design: Design) -> list[Design]:
     """List the other framing, and the other pooling."""
     pool = "mean" if design.pool == "max" else "max"
@@ -89,9 +96,10 @@ def _sized(
 ) -> Iterator[Design]:
     is_cut = blocks is not None and blocks < backbone.depths[0]
     depth = blocks / backbone.depths[0] if blocks else 1
+    in_int8 = 1 - backbone.in_products * max(0, 1 - images.int8_product_time)
     shape = images.size if images.is_one_size else (1, 1)
     for side in sides:
-        size = images.input_size or shaped(side, shape, backbone.step)
+        size = images.input_size or _shaped(side, shape, backbone.step)
         if backbone.step > 8 and any(length % backbone.step for length in size):
             return
         area = math.prod(size) / math.prod(STOCK_SIZE)
@@ -102,11 +110,11 @@ def _sized(
             blocks=blocks if is_cut else None,
             pool="mean" if is_cut else None,  # the class token gathers the picture only late
             whole_frame=images.is_one_size,
-            least_cost=cost * backbone.in_int8,
+            least_cost=cost * in_int8,
         )
 
 
-def shaped(side: int, shape: Size, step: int = 8) -> Size:
+def _shaped(side: int, shape: Size, step: int = 8) -> Size:
     """Return a size of that shape, with about the area of a square of that side."""
     scale = side / math.sqrt(math.prod(shape))
     height, width = (step * max(32 // step, round(length * scale / step)) for length in shape)

@@ -9,36 +9,38 @@ from wcnn.io.reading import sha256_of
 from wcnn.progress import log
 from wcnn_runtime import Results, estimate_quality, save_results, write_report
 from wcnn_tune import budget
+from wcnn_tune.builder import Builder
 from wcnn_tune.options import Flags
-from wcnn_tune.selection import choose, contenders_of
+from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import Candidate, State
-from wcnn_tune.workshop import Workshop
 
 _LEAST_IMAGES = 100
 _REVIEWED = 6
 
 
-def proof_path(workshop: Workshop) -> Path:
-    return workshop.out / "proof.json"
+def proof_path(builder: Builder) -> Path:
+    return builder.out / "proof.json"
 
 
-def prove(workshop: Workshop, state: State, clock: budget.Clock, max_time: float) -> Results:
+def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) -> Results:
     """Write the proof, and the result: the baseline, if the proof shows a loss.
 
     The proof that this returns has pictures, for the private page.
     """
-    options = workshop.options
-    contenders = contenders_of(state.trials)
-    baseline = contenders[0].candidate
-    winner = choose(contenders, max_time).candidate
-    files = list(dict.fromkeys(map(workshop.file, (baseline, winner))))
+    options = builder.options
+    completed = completed_trials(state)
+    baseline = completed[0].candidate
+    chosen = choose(completed, max_time)
+    winner = chosen.candidate
+    files = list(dict.fromkeys(map(builder.file, (baseline, winner))))
     images = state.plan.images["prove"]
-    share = clock.until(1.05) / budget.proof_seconds(state.plan)
+    seconds = budget.proof_seconds(state.plan) * max(1, (1 + chosen.time) / 2)
+    share = clock.until(1.05) / seconds
     affordable = max(_LEAST_IMAGES, int(share * images))
     limit = affordable if affordable < images else None
-    flags: Flags = {"data": workshop.part("prove"), "perturb": options.perturb, "limit": limit}
+    flags: Flags = {"data": builder.part("prove"), "perturb": options.perturb, "limit": limit}
     log.info(f"\nProving {winner.name} on images that had no say in the choice.")
-    results = workshop.benchmark(files, **flags, examples=max(options.examples, _REVIEWED))
+    results = builder.benchmark(files, **flags, examples=max(options.examples, _REVIEWED))
     state.proof_losses = _losses(results)
     has_labels = any(model.quality and model.quality.top1 for model in results.models)
     if len(files) > 1 and not has_labels:
@@ -47,21 +49,21 @@ def prove(workshop: Workshop, state: State, clock: budget.Clock, max_time: float
         state.proof_losses += quality.losses
         state.proof_agreement = quality.agreement.value if quality.agreement else None
     shared = _with_examples(results, options.examples)
-    save_results(shared, proof_path(workshop))
-    write_report(shared, proof_path(workshop).with_suffix(".html"))
+    save_results(shared, proof_path(builder))
+    write_report(shared, proof_path(builder).with_suffix(".html"))
     kept = baseline if state.proof_losses else winner
-    workshop.publish(kept)
+    builder.publish(kept)
     if options.engine != state.plan.engine:
-        workshop.export(kept, workshop.result(options.engine), options.engine)
+        builder.export(kept, builder.result(options.engine), options.engine)
     state.proven = winner.name
     return results
 
 
-def check_result(workshop: Workshop, candidate: Candidate, sha256: str) -> None:
+def check_result(builder: Builder, candidate: Candidate, sha256: str) -> None:
     """Make sure that the result is the file that was proven. A missing one is restored."""
-    result = workshop.result(workshop.plan.engine)
+    result = builder.result(builder.plan.engine)
     if not result.exists():
-        workshop.publish(candidate)
+        builder.publish(candidate)
     if not result.exists() or sha256_of(result) != sha256:
         raise WcnnError(f"{result}: is not the file that was proven; move it, or change --out")
 

@@ -1,7 +1,9 @@
 """Ranking designs by a head on their frozen features, which takes seconds for each."""
 
+import math
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
@@ -9,10 +11,11 @@ from tempfile import TemporaryDirectory
 from wcnn.data.selections import write_selection
 from wcnn.errors import StoppedError, WcnnError, brief
 from wcnn.progress import log, silenced
+from wcnn_tune.builder import Builder
 from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import variants
+from wcnn_tune.shortlist import is_hopeless, shortlist
 from wcnn_tune.state import Design, Ranked, State
-from wcnn_tune.workshop import Workshop
 
 _IMAGES_A_SECOND = 4  # of the time for ranking
 _LEAST_IMAGES = 200
@@ -22,33 +25,54 @@ _WELL_KNOWN = 0.75
 _MIRROR_LOSS = 0.05
 
 
-def rank(workshop: Workshop, state: State, designs: Sequence[Design], seconds: float) -> None:
+def rank(
+    builder: Builder,
+    state: State,
+    designs: Sequence[Design],
+    is_fast_enough: Callable[[Design], bool],
+    seconds: float,
+) -> None:
     """Add designs to ``state.ranking`` in their order, until the time is used."""
     start = time.monotonic()
-    images = workshop.images("train")
+    images = builder.images("train")
     least = max(_LEAST_IMAGES, _LEAST_OF_A_CLASS * len(images.class_names()))
+    count = max(least, min(int(_IMAGES_A_SECOND * seconds), 2000))
+    images = images.balanced_sample(count, builder.options.seed)
+    counts = Counter(images.labels)
+    sizes = [counts[name] for name in images.class_names()]
+    recalls: dict[Design, list[float]] = {}
+
+    def usable() -> list[Ranked]:
+        return [each for each in state.ranking if is_fast_enough(each.design)]
+
+    def score(more: Sequence[Design], share: float) -> None:
+        for design in more:
+            if time.monotonic() - start > share * seconds and (usable() or seconds <= 0):
+                return
+            if is_hopeless(design, usable()) or design in (each.design for each in state.ranking):
+                continue
+            if found := _recalls(builder, state, design, sample):
+                recalls[design] = found
+                state.ranking.append(Ranked(design, fmean(found), _error(found, sizes)))
+                log.info(f"{design.name}: a probe scores {fmean(found):.1%}.")
+
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
         sample = Path(scratch, "sample.json")
-        count = max(least, min(int(_IMAGES_A_SECOND * seconds), 2000))
-        write_selection(images.balanced_sample(count, workshop.options.seed), sample)
-        recalls: dict[Design, list[float]] = {}
-
-        def score(more: Sequence[Design], share: float) -> None:
-            for design in more:
-                if time.monotonic() - start > share * seconds and (state.ranking or seconds <= 0):
-                    return
-                is_new = all(design != each.design for each in state.ranking)
-                if is_new and (found := _recalls(workshop, state, design, sample)):
-                    recalls[design] = found
-                    state.ranking.append(Ranked(design, fmean(found)))
-                    log.info(f"{design.name}: a probe scores {fmean(found):.1%}.")
-
+        write_selection(images, sample)
         score(designs, _FIRST_SHARE)
-        if recalls:
-            best = max(recalls, key=lambda each: fmean(recalls[each]))
-            mirrored = _recalls(workshop, state, best, sample, mirrored=True)
+        if not recalls:
+            return
+        best = max(recalls, key=lambda each: fmean(recalls[each]))
+        if min(recalls[best]) >= _WELL_KNOWN:
+            mirrored = _recalls(builder, state, best, sample, mirrored=True)
             state.mirrors = bool(mirrored) and all(map(_bears_mirroring, recalls[best], mirrored))
-            score(variants(best), 1)
+        for first in shortlist(usable())[:1]:
+            score(variants(first.design), 1)
+
+
+def _error(recalls: Sequence[float], sizes: Sequence[int]) -> float:
+    variance = sum(recall * (1 - recall) / n for recall, n in zip(recalls, sizes, strict=True))
+    return math.sqrt(variance) / len(sizes)
 
 
 def _bears_mirroring(recall: float, mirrored: float) -> bool:
@@ -57,11 +81,11 @@ def _bears_mirroring(recall: float, mirrored: float) -> bool:
 
 
 def _recalls(
-    workshop: Workshop, state: State, design: Design, sample: Path, mirrored: bool = False
+    builder: Builder, state: State, design: Design, sample: Path, mirrored: bool = False
 ) -> list[float]:
     from wcnn_training import TrainOptions, score_probe  # only here is torch needed
 
-    flags: Flags = workshop.shared_train_flags() | design.flags | {"recipe": "probe"}
+    flags: Flags = builder.shared_train_flags() | design.flags | {"recipe": "probe"}
     try:
         with silenced():
             options = TrainOptions(**flags, data=sample, out=sample.with_name("unused"))

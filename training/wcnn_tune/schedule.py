@@ -8,21 +8,21 @@ from msgspec.structs import replace
 
 from wcnn_tune import budget
 from wcnn_tune.options import Flags
-from wcnn_tune.portfolio import STOCK, TEACHER, shaped
-from wcnn_tune.selection import Contender, choose, contenders_of, sound
-from wcnn_tune.state import Candidate, Design, Ranked, State
+from wcnn_tune.portfolio import TEACHER, baseline_design
+from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
+from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
+from wcnn_tune.state import NO_TIME, Candidate, Design, State
 
 # Shares of the minutes.
 _BASELINE_SHARE = 0.06
 _RANKING_SHARE = 0.1
 _TRIAL_SHARE = 0.06
 _LEAST_TRAINING_SHARE = 0.03
+_REFIT_SHARE = 0.04
 
-_BASELINE_SIDE = 128
 _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
-_SAME_SCORE = 0.01
-_WITHIN_REACH = 0.1  # of the best score, for a network that fine-tuning may yet carry ahead
-_STRONG_PROBE = 0.9  # above it, no weaker network catches up in minutes
+_LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
+_WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
 _INT8_TRIALS = 2.5  # its calibration takes about as long as so many plain trials
@@ -45,7 +45,7 @@ Step = Preview | Rank | Candidate
 
 
 @dataclass(frozen=True)
-class Situation:
+class SearchState:
     state: State
     seconds_left: float
     limit_ms: float | None
@@ -57,8 +57,8 @@ class Situation:
     engine: str = "onnx"
 
     @property
-    def contenders(self) -> list[Contender]:
-        return contenders_of(self.state.trials)
+    def completed(self) -> list[CompletedTrial]:
+        return completed_trials(self.state)
 
     @property
     def max_time(self) -> float:
@@ -70,20 +70,23 @@ class Situation:
 
     def is_fast_enough(self, design: Design) -> bool:
         """Judge a design by the files made of it so far, or else by its estimate."""
-        own = [each for each in self.contenders if each.candidate.design == design]
+        own = [each for each in self.completed if each.candidate.design == design]
         if lowered := [each.time for each in own if each.measured.precision != "fp32"]:
             return min(lowered) <= self.max_time
         if own:
-            return min(each.time for each in own) <= _BEST_SPEED_UP * self.max_time
+            lost = (t.candidate for t in self.state.trials if t.failure not in (None, NO_TIME))
+            stays = any(each.design == design and "precision" in each.export for each in lost)
+            speed_up = 1 if stays else _BEST_SPEED_UP
+            return min(each.time for each in own) <= speed_up * self.max_time
         plan = self.state.plan
         return plan.on_gpu or design.least_cost * plan.stock_ms <= (self.limit_ms or 0)
 
 
-def next_step(situation: Situation) -> Step | None:
+def next_step(search: SearchState) -> Step | None:
     """Return the first step of the ladder that has not been taken."""
-    done = {t.candidate.name for t in situation.state.trials if t.measured or t.failure}
-    begun = {t.candidate.name: t.candidate for t in situation.state.trials}
-    for step in _ladder(situation):
+    done = {t.candidate.name for t in search.state.trials if t.measured or t.failure}
+    begun = {t.candidate.name: t.candidate for t in search.state.trials}
+    for step in _ladder(search):
         if not isinstance(step, Candidate):
             return step
         if step.name not in done:
@@ -91,77 +94,80 @@ def next_step(situation: Situation) -> Step | None:
     return None
 
 
-def has_nothing_to_gain(contenders: Sequence[Contender], max_time: float) -> bool:
-    winner = choose(contenders, max_time)
-    return winner.time <= max_time and winner.merit[0] >= _NOTHING_TO_GAIN
-
-
-def _ladder(situation: Situation) -> Iterator[Step]:
+def _ladder(search: SearchState) -> Iterator[Step]:
     """Yield each step in turn. Each may assume that the earlier ones are done."""
-    state = situation.state
-    if _previews(situation):
-        yield from (Preview(_probe(d)) for d in situation.designs if situation.is_fast_enough(d))
-    yield _baseline(situation)
+    state = search.state
+    if _previews(search):
+        yield from (Preview(_probe(d)) for d in search.designs if search.is_fast_enough(d))
+    yield _baseline(search)
     yield from (trial.candidate for trial in state.trials)
     if state.previewed:
         yield state.previewed
     if state.plan.training:
-        yield from _trainings(situation)
-    yield from _exports(situation)
+        yield from _trainings(search)
+    yield from _exports(search)
 
 
-def _previews(situation: Situation) -> bool:
-    is_first = not (situation.has_source or situation.state.trials or situation.state.has_previewed)
-    return is_first and situation.seconds_left >= _PREVIEW_SECONDS
+def _previews(search: SearchState) -> bool:
+    is_first = not (search.has_source or search.state.trials or search.state.has_previewed)
+    return is_first and search.seconds_left >= _PREVIEW_SECONDS
 
 
-def _baseline(situation: Situation) -> Candidate:
-    images = situation.state.plan.training
-    if situation.has_source or images is None:
+def _baseline(search: SearchState) -> Candidate:
+    images = search.state.plan.training
+    if search.has_source or images is None:
         return Candidate(name="baseline")
-    shape = images.size if images.is_one_size else (1, 1)
-    size = images.input_size or shaped(min(_BASELINE_SIDE, *images.size), shape)
-    minutes = _minutes(situation.share(_BASELINE_SHARE))
-    flags = {"model": STOCK, "image_size": size, "minutes": minutes}
-    return Candidate(name="baseline", run="baseline", train=flags)
+    design = baseline_design(images)
+    flags: Flags = {"model": design.model, "image_size": design.size}
+    flags |= {"augment": "none"} if design.whole_frame else {}  # else training suits their shape
+    flags["minutes"] = _minutes(search.share(_BASELINE_SHARE))
+    return Candidate(name="baseline", run="baseline", design=design, train=flags)
 
 
-def _trainings(situation: Situation) -> Iterator[Step]:
-    state = situation.state
+def _trainings(search: SearchState) -> Iterator[Step]:
+    state = search.state
     if not state.is_ranked:
-        yield Rank(min(situation.share(_RANKING_SHARE), _spare(situation) / 2))
-    if not (hopefuls := _hopefuls(situation)):
+        yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
+    failed = {trial.candidate.design for trial in state.trials if trial.has_failed}
+    usable = (each for each in state.ranking if each.design not in failed)
+    listed = shortlist([each for each in usable if search.is_fast_enough(each.design)])
+    if not listed:
         return
-    yield (probe := _probe(hopefuls[0].design))
-    if any(c.name == probe.name and c.time > situation.max_time for c in situation.contenders):
-        yield from _lower_precisions(situation, probe)
-    if has_nothing_to_gain(situation.contenders, situation.max_time):
+    yield _probe(listed[0].design)
+    yield from _within_limit(search, listed[0].design)
+    winner = choose(search.completed, search.max_time)
+    if winner.time <= search.max_time and winner.merit[0] >= _NOTHING_TO_GAIN:
         return
-    for each in hopefuls if len(hopefuls) > 1 else ():
-        yield _trained(situation, each, "fast", situation.share(_TRIAL_SHARE))
-    tuned = {c.candidate.design: c.merit for c in situation.contenders if c.candidate.is_trial}
-    student = max(hopefuls, key=lambda each: tuned.get(each.design, (0, 0)))
-    finishing = (2.5 + _INT8_TRIALS) * budget.trial_seconds(state)  # itself, the lock and INT8
-    yield _trained(situation, student, "steady", _spare(situation) - finishing)
+    # Where frozen features are weak, only a fine-tuning shows what a network can learn.
+    seconds = search.share(_TRIAL_SHARE)
+    if listed[0].score < STRONG_PROBE and seconds >= _LEAST_TRIAL_SECONDS:
+        yield from (_trained(search, each.design, "fast", seconds) for each in listed)
+    hopefuls = [each.design for each in listed] + [state.trials[0].candidate.design]
+    if student := _student(search, list(filter(None, hopefuls))):
+        yield from _within_limit(search, student)
+        yield _steady(search, student)
 
 
-def _spare(situation: Situation) -> float:
-    return situation.seconds_left - budget.proof_seconds(situation.state.plan)
+def _spare(search: SearchState) -> float:
+    return search.seconds_left - budget.proof_seconds(search.state.plan)
 
 
-def _hopefuls(situation: Situation) -> list[Ranked]:
-    """Return the best design that is fast enough, and another network if that could overtake it."""
-    failed = {t.candidate.design for t in situation.state.trials if t.has_failed}
-    usable = (each for each in situation.state.ranking if each.design not in failed)
-    fitting = [each for each in usable if situation.is_fast_enough(each.design)]
-    if not fitting:
-        return []
-    top = max(each.score for each in fitting)
-    tied = [each for each in fitting if each.score >= top - _SAME_SCORE]
-    best = min(tied, key=lambda each: each.design.least_cost)
-    others = (each for each in fitting if each.design.model != best.design.model)
-    rivals = [each for each in others if top - _WITHIN_REACH <= each.score and top < _STRONG_PROBE]
-    return [best, *sorted(rivals, key=lambda each: -each.score)[:1]]
+def _within_limit(search: SearchState, design: Design) -> Iterator[Candidate]:
+    """Show that a design can be fast enough, before more time goes into it."""
+    own = [each for each in search.completed if each.candidate.design == design]
+    if own and all(each.time > search.max_time for each in own):
+        yield from _lower_precisions(search, own[0].candidate)
+
+
+def _student(search: SearchState, designs: Sequence[Design]) -> Design | None:
+    """Return the design that has done best so far."""
+    fitting = list(filter(search.is_fast_enough, designs))
+    tried = [each for each in search.completed if each.candidate.design in fitting]
+    if not tried:
+        return next(iter(fitting), None)
+    tried.sort(key=lambda each: each.merit, reverse=True)
+    tied = [each.candidate.design for each in tried if not tried[0].is_more_accurate_than(each)]
+    return next(each for each in fitting if each in tied)
 
 
 def _probe(design: Design) -> Candidate:
@@ -170,53 +176,70 @@ def _probe(design: Design) -> Candidate:
     return Candidate(name=name, run=name, design=design, train=flags, images="sample")
 
 
-def _trained(situation: Situation, ranked: Ranked, recipe: str, seconds: float) -> Candidate:
-    design = ranked.design
-    seconds = max(seconds, situation.share(_LEAST_TRAINING_SHARE))
+def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -> Candidate:
+    seconds = max(seconds, search.share(_LEAST_TRAINING_SHARE))
     flags: Flags = design.flags | {"recipe": recipe, "minutes": _minutes(seconds)}
-    flags |= {"mirror": True} if situation.state.mirrors else {}
-    if recipe == "steady":
-        best = max(situation.state.ranking, key=lambda each: each.score)
-        has_better = best.design.model == TEACHER and best.score > ranked.score + _SAME_SCORE
-        flags["epochs"] = _MOST_EPOCHS
-        flags |= {} if has_better or situation.has_unlabelled else {"teacher": "none"}
+    flags |= {"mirror": True} if search.state.mirrors else {}
     name = f"{design.name}, {'steady' if recipe == 'steady' else 'fine-tuned'}"
     return Candidate(name=name, run=name, design=design, train=flags, seconds=seconds)
+
+
+def _steady(search: SearchState, design: Design) -> Candidate:
+    """Return the long training. It goes on from the design's short one, if there was one."""
+    finishing = (2.5 + _INT8_TRIALS) * budget.trial_seconds(search.state)  # with lock and INT8
+    finishing += _refit_seconds(search) if _may_refit(search) else 0
+    steady = _trained(search, design, "steady", _spare(search) - finishing)
+    flags = steady.train | {"epochs": _MOST_EPOCHS} | _teacher(search, design)
+    own = (each.candidate for each in search.completed if each.candidate.design == design)
+    start = next((each for each in own if each.recipe == "fast"), None)
+    return replace(steady, train=flags, starts_from=start)
+
+
+def _teacher(search: SearchState, student: Design) -> Flags:
+    """Name the best network, if it ranks above the student or has images to label for it."""
+    ranking = search.state.ranking
+    best = max(ranking, key=lambda each: each.score)
+    own = [each for each in ranking if each.design == student]
+    own = own or [each for each in ranking if each.design.model == student.model]
+    if not (search.has_unlabelled or all(is_clearly_above(best, each) for each in own)):
+        return {"teacher": "none"}
+    stock_network = best.design.model.partition("-")[0]  # a twin has no weights of its own
+    return {} if stock_network == TEACHER else {"teacher": stock_network}
 
 
 def _minutes(seconds: float) -> float:
     return max(0.01, seconds // 0.6 / 100)
 
 
-def _exports(situation: Situation) -> Iterator[Candidate]:
+def _exports(search: SearchState) -> Iterator[Candidate]:
     """Yield the lock and lower precisions for the leaders, and then the winner's refit."""
-    max_time = situation.max_time
+    max_time = search.max_time
 
-    def could_win(each: Contender) -> bool:
+    def could_win(each: CompletedTrial) -> bool:
         design = each.candidate.design
-        fits = situation.is_fast_enough(design) if design else True
+        fits = search.is_fast_enough(design) if design else True
         return fits and each.measured.precision == "fp32" and not each.candidate.refits
 
-    leaders = list(filter(could_win, sound(situation.contenders)))
-    for leader in leaders[:1]:
+    leaders = list(filter(could_win, sound(search.completed)))
+    for leader in sorted(finalists(leaders) if leaders else [], key=lambda each: each.flips)[:1]:
         inputs = leader.measured.quality.preprocessing
         if not (inputs.whole_frame or inputs.margin):
-            seconds = _INT8_TRIALS * budget.trial_seconds(situation.state)  # which must follow
+            seconds = _INT8_TRIALS * budget.trial_seconds(search.state)  # which must follow
             yield leader.candidate.plus("locked", {"phase_lock": True}, seconds=seconds)
-        yield from _lower_precisions(situation, leader.candidate)
-    winner = choose(situation.contenders, max_time)
+        yield from _lower_precisions(search, leader.candidate)
+    winner = choose(search.completed, max_time)
     if could_win(winner):
-        yield from _lower_precisions(situation, winner.candidate)
-    if situation.has_source:  # whose own answers may be what the user wants to keep
-        yield from (c for each in leaders[:2] for c in _lower_precisions(situation, each.candidate))
-    yield from _refit(situation, winner.candidate)
+        yield from _lower_precisions(search, winner.candidate)
+    if search.has_source:  # whose own answers may be what the user wants to keep
+        yield from (c for each in leaders[:2] for c in _lower_precisions(search, each.candidate))
+    yield from _refit(search, winner.candidate)
 
 
-def _lower_precisions(situation: Situation, candidate: Candidate) -> Iterator[Candidate]:
-    plan = situation.state.plan
-    if plan.engine != situation.engine:  # the target cannot be timed here
+def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Candidate]:
+    plan = search.state.plan
+    if plan.engine != search.engine:  # the target cannot be timed here
         return
-    seconds = (_INT8_TRIALS - 1) * budget.trial_seconds(situation.state)
+    seconds = (_INT8_TRIALS - 1) * budget.trial_seconds(search.state)
     if plan.on_gpu:
         yield candidate.plus("fp16", {"precision": "fp16"})
     if plan.engine == "trt" or not plan.on_gpu:
@@ -224,13 +247,24 @@ def _lower_precisions(situation: Situation, candidate: Candidate) -> Iterator[Ca
         yield candidate.plus("INT8", flags, needs_images=True, seconds=seconds)
 
 
-def _refit(situation: Situation, winner: Candidate) -> Iterator[Candidate]:
-    """Fit a probe again with the images that chose it, unless they set its thresholds."""
-    state = situation.state
-    is_short = state.plan.images.get("train", 0) <= budget.SAMPLE_IMAGES
-    if winner.images == "sample" and is_short and not situation.sets_thresholds:
-        name = f"{winner.name}, refitted"
-        seconds = (1 + _INT8_TRIALS) * budget.trial_seconds(state)
-        yield replace(
-            winner, name=name, run=name, images="all", refits=winner.name, seconds=seconds
-        )
+def _may_refit(search: SearchState) -> bool:
+    images = search.state.plan.images
+    adds_enough = images["choose"] >= _WORTH_REFITTING * images.get("train", 0)
+    return adds_enough and not search.sets_thresholds
+
+
+def _refit_seconds(search: SearchState) -> float:
+    return search.share(_REFIT_SHARE) + _INT8_TRIALS * budget.trial_seconds(search.state)
+
+
+def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
+    """Let the winner learn from the images that chose it, unless they set its thresholds."""
+    if winner.run in (None, "baseline") or winner.refits or not _may_refit(search):
+        return
+    name = f"{winner.name}, refitted"
+    seconds = _refit_seconds(search) - budget.trial_seconds(search.state)
+    refit = replace(winner, name=name, run=name, images="all", refits=winner.name, seconds=seconds)
+    if winner.recipe != "probe":  # which is fitted anew
+        flags = winner.train | {"minutes": _minutes(search.share(_REFIT_SHARE))}
+        refit = replace(refit, train=flags, starts_from=winner)
+    yield refit

@@ -15,6 +15,7 @@ from wcnn.options import checked
 from wcnn.progress import log
 from wcnn_runtime import Results, estimate_quality, load_results
 from wcnn_tune import budget, folder
+from wcnn_tune.builder import Builder
 from wcnn_tune.options import TuneOptions
 from wcnn_tune.portfolio import backbones, designs
 from wcnn_tune.proof import check_result, proof_path, prove
@@ -22,10 +23,10 @@ from wcnn_tune.ranking import rank
 from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
-from wcnn_tune.schedule import Preview, Rank, Situation, next_step
-from wcnn_tune.selection import choose, contenders_of
+from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
+from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
-from wcnn_tune.workshop import Workshop
+from wcnn_tune.timing import exported
 
 _TIMED_RUNS = 60
 
@@ -35,7 +36,7 @@ class Tuned:
     """What ``tune`` wrote. ``summary`` has the lines that ``wcnn-tune`` ends with.
 
     ``proof`` measures the baseline, and then the chosen candidate if that is another.
-    ``unmet`` lists the wishes that could not be met. ``unfit`` says why the model must not be
+    ``unmet`` lists the constraints that could not be met. ``unfit`` says why the model must not be
     shipped, and is empty if it may be.
 
     Example:
@@ -75,7 +76,7 @@ def tune(options: TuneOptions) -> Tuned:
         summary = _finished_search(options)
         write_report(summary, out / "report.html")
     return Tuned(
-        model=summary.workshop.result(options.engine),
+        model=summary.builder.result(options.engine),
         report=out / "report.html",
         chosen=summary.winner.name,
         proof=summary.proof,
@@ -92,26 +93,26 @@ def _finished_search(options: TuneOptions) -> Summary:
     else:
         state = folder.begin(options)
         log.info(describe_plan(options, state.plan))
-    workshop = Workshop(options, state.plan)
+    builder = Builder(options, state.plan)
     if state.proven is None:
-        search = _Search(workshop, state, clock)
+        search = _Search(builder, state, clock)
         try:
             with clock.ticking(search.save):  # so that a kill loses no more than a tick
                 search.run()
         except (KeyboardInterrupt, StoppedError) as stop:
             search.save()
-            best = workshop.result(state.plan.engine)
+            best = builder.result(state.plan.engine)
             kept = f"{best} is the best so far, and " if best.exists() else ""
             raise StoppedError(f"stopped; {kept}the same command goes on from here") from stop
-    summary = Summary(workshop, state, load_results(proof_path(workshop)))
-    check_result(workshop, summary.winner.candidate, summary.written.sha256)
+    summary = Summary(builder, state, load_results(proof_path(builder)))
+    check_result(builder, summary.winner.candidate, summary.written.sha256)
     return summary
 
 
 class _Search:
-    def __init__(self, workshop: Workshop, state: State, clock: budget.Clock) -> None:
-        self._workshop = workshop
-        self._options = workshop.options
+    def __init__(self, builder: Builder, state: State, clock: budget.Clock) -> None:
+        self._builder = builder
+        self._options = builder.options
         self._state = state
         self._plan = state.plan
         self._clock = clock
@@ -120,27 +121,28 @@ class _Search:
     def save(self) -> None:
         with self._saving:
             self._state.seconds = self._clock.used()
-            folder.save_state(self._state, self._workshop.out)
+            folder.save_state(self._state, self._builder.out)
 
     def run(self) -> None:
         if self._state.trials and self._state.trials[0].measured and not self._state.baseline_ms:
-            self._time(self._workshop.file(self._state.trials[0].candidate))
-        while step := next_step(situation := self._situation()):
+            self._time_baseline()
+        while step := next_step(search := self._search_state()):
             match step:
                 case Preview(candidate):
                     self._preview(candidate)
                 case Rank(seconds):
-                    rank(self._workshop, self._state, situation.designs, seconds)
+                    fits = search.is_fast_enough
+                    rank(self._builder, self._state, search.designs, fits, seconds)
                     self._state.is_ranked = True
                 case _:
                     self._try(step)
             self.save()
-        proof = prove(self._workshop, self._state, self._clock, situation.max_time)
+        proof = prove(self._builder, self._state, self._clock, search.max_time)
         self.save()
-        summary = Summary(self._workshop, self._state, proof)
-        write_review(summary, self._workshop.out / "review.html")
+        summary = Summary(self._builder, self._state, proof)
+        write_review(summary, self._builder.out / "review.html")
 
-    def _situation(self) -> Situation:
+    def _search_state(self) -> SearchState:
         options, plan = self._options, self._plan
         limit_ms = budget.limit_ms(self._state, bool(options.source))
         # For one image, a GPU's time goes into launching kernels, and does not follow the pixels.
@@ -149,7 +151,7 @@ class _Search:
         found = (
             designs(backbones(options.backbones), plan.training, most_cost) if plan.training else []
         )
-        return Situation(
+        return SearchState(
             state=self._state,
             seconds_left=self._clock.until(1),
             limit_ms=limit_ms,
@@ -163,16 +165,16 @@ class _Search:
     def _preview(self, candidate: Candidate) -> None:
         log.info(f"\nA first file: {candidate.name}.")
         try:
-            self._workshop.train(candidate)
-            self._workshop.export(candidate, self._workshop.file(candidate), self._plan.engine)
+            self._builder.train(candidate)
+            self._builder.export(candidate, self._builder.file(candidate), self._plan.engine)
         except StoppedError:
             raise
         except Exception as error:  # the ranking will meet it too, and note it
             log.info(f"{candidate.name} failed: {brief(error, 600)}")
         else:
-            self._workshop.publish(candidate)
+            self._builder.publish(candidate)
             self._state.previewed = candidate
-            result = self._workshop.result(self._plan.engine)
+            result = self._builder.result(self._plan.engine)
             log.info(f"{result} is usable after {self._clock.used():.0f} s, though not yet proven.")
         self._state.has_previewed = True
 
@@ -191,8 +193,8 @@ class _Search:
                 trial.failure = f"failed: {brief(error)}"
                 log.info(f"{candidate.name} {trial.failure}")
         if not (state.previewed and len(state.trials) == 1):  # which is likely the better
-            best = choose(contenders_of(state.trials), self._situation().max_time)
-            self._workshop.publish(best.candidate)
+            best = choose(completed_trials(state), self._search_state().max_time)
+            self._builder.publish(best.candidate)
 
     def _begin(self, candidate: Candidate) -> Trial:
         """Save a trial before its work, so that a stopped training goes on as it was planned."""
@@ -208,23 +210,23 @@ class _Search:
 
     def _measure(self, trial: Trial) -> Measurement:
         candidate = trial.candidate
-        file = self._workshop.file(candidate)
+        file = self._builder.file(candidate)
         if candidate.run == candidate.name and not self._state.is_previewed(candidate):
-            self._workshop.train(candidate)
+            self._builder.train(candidate)
         start = time.monotonic()
         measured = {each.candidate.name: each.measured for each in self._state.trials}
         baseline = measured["baseline"]
         with warnings.catch_warnings(record=True, action="always", category=WcnnWarning) as caught:
             precision = "fp32"
             if not self._state.is_previewed(candidate):
-                precision = self._workshop.export(candidate, file, self._plan.engine)
+                precision = self._builder.export(candidate, file, self._plan.engine)
             trial.warnings = [str(w.message) for w in caught if w.category is WcnnWarning]
             if original := measured.get(candidate.refits or ""):
                 return original
-            ratio = self._time(file)
+            ratio = self._time(file) if baseline else self._time_baseline()
             # The warnings of this would repeat export's, or be of the images that set a recall.
             options = self._options.bench(
-                data=self._workshop.part("choose"), perturb=self._options.perturb
+                data=self._builder.part("choose"), perturb=self._options.perturb
             )
             estimating = time.monotonic()
             quality = estimate_quality(
@@ -244,10 +246,19 @@ class _Search:
         return Measurement(quality=quality, time=ratio, precision=precision)
 
     def _time(self, file: Path) -> float:
-        """Return a file's time over the baseline's. The baseline's own is noted."""
-        baseline = self._workshop.file(self._state.trials[0].candidate)
-        files = list(dict.fromkeys([baseline, file]))
-        speed = self._workshop.benchmark(files, runs=_TIMED_RUNS).models[-1].speeds[0]
-        if speed.ratio is None:
-            self._state.baseline_ms = speed.median_ms.value
-        return speed.ratio.value if speed.ratio else 1.0
+        """Return a file's time over the baseline's."""
+        baseline = self._builder.file(self._state.trials[0].candidate)
+        speed = self._builder.benchmark([baseline, file], runs=_TIMED_RUNS).models[1].speeds[0]
+        assert speed.ratio is not None
+        return speed.ratio.value
+
+    def _time_baseline(self) -> float:
+        """Note its time. Where the stock network sets the limit, both meet the same load."""
+        baseline = self._builder.file(self._state.trials[0].candidate)
+        results = self._builder.benchmark([baseline], runs=_TIMED_RUNS)
+        milliseconds = results.models[0].speeds[0].median_ms.value
+        if not (self._options.source or self._plan.limits):
+            with exported(self._options, None, self._plan.engine) as (stock, _):
+                self._plan.stock_ms = self._time(stock) * milliseconds
+        self._state.baseline_ms = milliseconds
+        return 1.0

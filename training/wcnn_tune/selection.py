@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from wcnn_tune.state import Candidate, Measurement, Trial
+from wcnn_tune.state import Candidate, Measurement, State
 
 # A choice claims nothing, so it needs less certainty than the proof's verdict.
 _TOLD_APART = 0.9
 _SAME_TIME = 1.03  # timings repeat to about this
+_SAME_PRIOR = 0.03
+ENOUGH_TO_CHOOSE = 100
 
 
-class Contender(NamedTuple):
+class CompletedTrial(NamedTuple):
     candidate: Candidate
     measured: Measurement
+    prior: float = 0.0
+    """Its network's score in the ranking, where the images to choose on are too few."""
 
     @property
     def name(self) -> str:
@@ -36,50 +40,69 @@ class Contender(NamedTuple):
     def losses(self) -> list[str]:
         return self.measured.quality.losses
 
-    def is_steadier_than(self, other: "Contender") -> bool:
+    def is_steadier_than(self, other: "CompletedTrial") -> bool:
         return self.measured.quality.chance_steadier(other.measured.quality) >= _TOLD_APART
 
-    def is_more_accurate_than(self, other: "Contender") -> bool:
+    def is_more_accurate_than(self, other: "CompletedTrial") -> bool:
         return self.measured.quality.chance_more_accurate(other.measured.quality) >= _TOLD_APART
 
 
-def contenders_of(trials: Sequence[Trial]) -> list[Contender]:
+def completed_trials(state: State) -> list[CompletedTrial]:
     """List the measured candidates, the baseline first. A refit stands in for its original."""
-    measured = [Contender(each.candidate, each.measured) for each in trials if each.measured]
-    refitted = {each.candidate.refits for each in measured}
-    return [each for each in measured if each.name not in refitted]
+    ranking = state.ranking if state.plan.images["choose"] < ENOUGH_TO_CHOOSE else []
+
+    def prior(candidate: Candidate) -> float:
+        model = candidate.design.model if candidate.design else None
+        return max((each.score for each in ranking if each.design.model == model), default=0)
+
+    found = [
+        CompletedTrial(t.candidate, t.measured, prior(t.candidate))
+        for t in state.trials
+        if t.measured
+    ]
+    refitted = {each.candidate.refits for each in found}
+    return [each for each in found if each.name not in refitted]
 
 
-def sound(contenders: Sequence[Contender]) -> list[Contender]:
+def sound(completed: Sequence[CompletedTrial]) -> list[CompletedTrial]:
     """List those that lose nothing against the baseline, the best first."""
-    baseline = contenders[0]
-    kept = (c for c in contenders if not c.losses and not baseline.is_steadier_than(c))
+    baseline = completed[0]
+    kept = (c for c in completed if not c.losses and not baseline.is_steadier_than(c))
     return sorted(kept, key=lambda each: each.merit, reverse=True)
 
 
-def choose(contenders: Sequence[Contender], max_time: float) -> Contender:
+def finalists(ordered: Sequence[CompletedTrial]) -> list[CompletedTrial]:
+    """Keep those that cannot be told from the first by accuracy, nor then from the steadiest."""
+    accurate = [each for each in ordered if not ordered[0].is_more_accurate_than(each)]
+    best_prior = max(each.prior for each in accurate)
+    likely = [each for each in accurate if each.prior >= best_prior - _SAME_PRIOR]
+    steadiest = min(likely, key=lambda each: each.flips)
+    return [each for each in likely if not steadiest.is_steadier_than(each)]
+
+
+def choose(completed: Sequence[CompletedTrial], max_time: float) -> CompletedTrial:
     """Return the fastest of those that cannot be told from the best, among those fast enough.
 
     ``max_time`` is a multiple of the baseline's. If none meets it, the fastest comes closest.
     """
-    allowed = [each for each in sound(contenders) if each.time <= max_time]
-    allowed = allowed or [min(sound(contenders), key=lambda each: each.time)]
-    best = allowed[0]
-    tied = [c for c in allowed if not (best.is_more_accurate_than(c) or best.is_steadier_than(c))]
+    allowed = [each for each in sound(completed) if each.time <= max_time]
+    tied = finalists(allowed or [min(sound(completed), key=lambda each: each.time)])
     least_time = min(each.time for each in tied)
     return next(each for each in tied if each.time <= _SAME_TIME * least_time)
 
 
-def frontier(contenders: Sequence[Contender]) -> list[Contender]:
+def frontier(completed: Sequence[CompletedTrial]) -> list[CompletedTrial]:
     """List those that no faster one beats, the fastest first."""
-    found: list[Contender] = []
-    for each in sorted(sound(contenders), key=lambda each: each.time):
+    found: list[CompletedTrial] = []
+    for each in sorted(sound(completed), key=lambda each: each.time):
         if not found or each.merit > found[-1].merit:
             found.append(each)
     return found
 
 
-def why_it_lost(loser: Contender, winner: Contender, baseline: Contender, max_time: float) -> str:
+def why_it_lost(
+    loser: CompletedTrial, winner: CompletedTrial, baseline: CompletedTrial, max_time: float
+) -> str:
     if loser.losses:
         return f"not as good as the baseline: {'; '.join(loser.losses)}"
     if baseline.is_steadier_than(loser):
@@ -90,4 +113,6 @@ def why_it_lost(loser: Contender, winner: Contender, baseline: Contender, max_ti
         return "a lower stable accuracy"
     if winner.is_steadier_than(loser):
         return "more flips"
+    if winner.prior > loser.prior + _SAME_PRIOR:
+        return "its network ranks lower"
     return "slower, and not clearly better" if loser.time > _SAME_TIME * winner.time else "no gain"

@@ -27,6 +27,8 @@ class TrainingPlan(msgspec.Struct, kw_only=True):
     """If the user fixed it."""
     interface: Flags = {}
     """The depth, frame and input type: as asked for, or else the source's."""
+    int8_product_time: float = 0.25
+    """On this CPU, a matrix product's time in INT8 ÷ fp32."""
 
 
 class Design(msgspec.Struct, frozen=True, kw_only=True):
@@ -58,6 +60,8 @@ class Ranked(msgspec.Struct, frozen=True):
     design: Design
     score: float
     """A probe's stable accuracy in two views, by cross-validation."""
+    error: float = 0.0
+    """Its standard error."""
 
 
 class Plan(msgspec.Struct, kw_only=True):
@@ -94,6 +98,8 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
     """The name of the training run that gives the weights."""
     design: Design | None = None
     train: Flags = {}
+    starts_from: "Candidate | None" = None
+    """The one whose weights it trains further."""
     images: str = "train"
     """What it learns from: that split, a ``sample`` of it, or ``all`` but the proof's."""
     refits: str | None = None
@@ -105,9 +111,8 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
     """The time that it is expected to take, beyond a plain export and its measurement."""
 
     @property
-    def is_trial(self) -> bool:
-        """Whether it is a short fine-tuning, to tell which design deserves the long one."""
-        return self.train.get("recipe") == "fast"
+    def recipe(self) -> str:
+        return self.train.get("recipe", "fast")
 
     def plus(self, name: str, flags: Flags, **more: object) -> "Candidate":
         """Return a candidate with the same weights, and further export flags."""

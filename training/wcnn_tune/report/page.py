@@ -8,20 +8,20 @@ from wcnn_tune.selection import frontier
 
 
 def write_report(summary: Summary, path: Path) -> None:
-    workshop = summary.workshop
-    commands = workshop.commands(summary.winner.candidate)
-    parts = {"chart": _chart(summary), "commands": commands, "private": workshop.without_paths}
+    builder = summary.builder
+    commands = builder.commands(summary.winner.candidate)
+    parts = {"chart": _chart(summary), "commands": commands, "private": builder.without_paths}
     write_page(__package__, path, summary=summary, **parts)
 
 
 def _chart(summary: Summary) -> bytes:
     """Draw merit against time as SVG, with each candidate's number from the table."""
-    has_labels = all(each.measured.quality.stable_accuracy for each in summary.contenders)
+    has_labels = all(each.measured.quality.stable_accuracy for each in summary.completed)
     merit = "estimated stable accuracy (%)" if has_labels else "estimated flips (%)"
     axes = chart_axes("milliseconds for an image", merit, inches=(6.4, 3.6))
     numbers = {trial.candidate.name: k for k, trial in enumerate(summary.state.trials, 1)}
     points = {}
-    for each in summary.contenders:
+    for each in summary.completed:
         quality = each.measured.quality
         rate = (has_labels and quality.stable_accuracy) or quality.flip_rate
         is_winner = each.name == summary.winner.name
@@ -31,7 +31,7 @@ def _chart(summary: Summary) -> bytes:
         label = axes.text(ms, value, str(numbers[each.name]), color="white", size=8)
         disc = {"boxstyle": "circle", "color": colour}
         label.set(bbox=disc, ha="center", va="center", zorder=4 if is_winner else 3)
-    best = [points[each.name] for each in frontier(summary.contenders)]
+    best = [points[each.name] for each in frontier(summary.completed)]
     axes.step(*zip(*best, strict=True), where="post", color="#007a59", linewidth=1)
     limit = summary.max_time * summary.baseline_ms
     slowest = max(ms for ms, _ in points.values())

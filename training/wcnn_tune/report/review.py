@@ -19,17 +19,17 @@ _THUMBNAIL = (160, 160)
 
 def write_review(summary: Summary, path: Path) -> None:
     """Of the baseline's least steady images, show the one whose answer changes most often."""
-    workshop = summary.workshop
-    images = DataRoot(workshop.part("prove")).to_learn_from(labelled=False)
+    builder = summary.builder
+    images = DataRoot(builder.part("prove")).to_learn_from(labelled=False)
     paths = dict(zip(map(canonical, images.files), images.paths(), strict=True))
     quality = summary.proof.models[0].quality
     unsteady = [each.file for each in quality.least_steady] if quality else []
-    baseline = summary.contenders[0]
+    baseline = summary.completed[0]
     inputs = baseline.measured.quality.preprocessing
     sequences = [_shifted(paths[file], inputs) for file in unsteady or [min(paths)]]
     answers: dict[str, list[str]] = {}
     for each in (baseline, summary.proven):
-        with open_engine(workshop.file(each.candidate), device=workshop.options.device) as engine:
+        with open_engine(builder.file(each.candidate), device=builder.options.device) as engine:
             if not answers:
                 sequences.sort(key=lambda frames: -_changes(_answers(engine, frames)))
             answers[each.name] = _answers(engine, sequences[0])

@@ -9,13 +9,18 @@ from msgspec.structs import replace
 from wcnn.errors import counted, some
 from wcnn_runtime import Results
 from wcnn_tune import budget
+from wcnn_tune.builder import Builder
 from wcnn_tune.options import TuneOptions
-from wcnn_tune.schedule import has_nothing_to_gain
-from wcnn_tune.selection import Contender, contenders_of, frontier, why_it_lost
+from wcnn_tune.selection import (
+    ENOUGH_TO_CHOOSE,
+    CompletedTrial,
+    completed_trials,
+    frontier,
+    why_it_lost,
+)
 from wcnn_tune.state import NO_TIME, Plan, State, Trial
-from wcnn_tune.workshop import Workshop
 
-_ENOUGH_TO_CHOOSE = 100
+_EARLY = 0.7  # of the minutes
 _OVERRUN = 1.1
 _WORTH_SAYING = 0.01  # of stable accuracy
 
@@ -36,22 +41,22 @@ def describe_plan(options: TuneOptions, plan: Plan) -> str:
 
 @dataclass(frozen=True)
 class Summary:
-    workshop: Workshop
+    builder: Builder
     state: State
     proof: Results
 
     @cached_property
-    def contenders(self) -> list[Contender]:
-        return contenders_of(self.state.trials)
+    def completed(self) -> list[CompletedTrial]:
+        return completed_trials(self.state)
 
     @property
-    def proven(self) -> Contender:
-        return next(each for each in self.contenders if each.name == self.state.proven)
+    def proven(self) -> CompletedTrial:
+        return next(each for each in self.completed if each.name == self.state.proven)
 
     @property
-    def winner(self) -> Contender:
+    def winner(self) -> CompletedTrial:
         """The candidate that was written."""
-        return self.contenders[0] if self.state.proof_losses else self.proven
+        return self.completed[0] if self.state.proof_losses else self.proven
 
     @property
     def written(self) -> Any:
@@ -66,13 +71,13 @@ class Summary:
     def max_time(self) -> float:
         """The limit, as a multiple of the baseline's time."""
         state = replace(self.state, baseline_ms=self.baseline_ms)
-        return (budget.limit_ms(state, bool(self.workshop.options.source)) or 0) / self.baseline_ms
+        return (budget.limit_ms(state, bool(self.builder.options.source)) or 0) / self.baseline_ms
 
     def looser_limit(self) -> str | None:
         """Say what more milliseconds would buy, as far as this search has seen."""
         if self.written.quality.stable_accuracy is None:
             return None
-        best = frontier(self.contenders)[-1]
+        best = frontier(self.completed)[-1]
         gain = best.merit[0] - self.proven.merit[0]
         if best.time > self.max_time and gain >= _WORTH_SAYING:
             return (
@@ -95,11 +100,11 @@ class Summary:
     def faults(self) -> list[str]:
         """Say why the result is unfit to ship, if it is."""
         quality = self.written.quality
-        unproven = [] if self.workshop.options.source else quality.unproven_classes()
+        unproven = [] if self.builder.options.source else quality.unproven_classes()
         return quality.faults() + [f"the proof has no image of {some(unproven)}"] * bool(unproven)
 
     def headline(self) -> str:
-        file = self.workshop.result(self.workshop.options.engine)
+        file = self.builder.result(self.builder.options.engine)
         if losses := self.state.proof_losses:
             return (
                 f"Kept the baseline as {file}: in the proof, {self.proven.name} did not pass "
@@ -125,7 +130,7 @@ class Summary:
         if qualities[0].top1:
             rows.append(["top-1, %", *(_interval(q.top1, 100, 1) for q in qualities)])
             rows.append(["mean recall, %", *(_interval(q.mean_recall, 100, 1) for q in qualities)])
-        if recalls := self._wished_recalls():
+        if recalls := self._required_recalls():
             rows.append(
                 [f"recall of {recalls[0].name}, %", *(_interval(c.recall, 100, 1) for c in recalls)]
             )
@@ -168,23 +173,24 @@ class Summary:
             lines.append(
                 f"It inherits the licence of {self.written.source}: {self.written.source_licence}."
             )
-        if (count := self.state.plan.images["choose"]) < _ENOUGH_TO_CHOOSE:
+        if (count := self.state.plan.images["choose"]) < ENOUGH_TO_CHOOSE:
             lines.append(f"{count} images are too few to tell candidates apart reliably.")
-        if self.winner.candidate.run and self.winner.name != "baseline":
+        if self.winner.candidate.recipe == "steady":
             lines.append("A longer plain training would also have steadied the baseline somewhat.")
-            if self.workshop.options.source:
-                lines.append(
-                    "This is a new network. Its input size, normalisation and order of classes may "
-                    "differ from your model's: wcnn-inspect says what a client must do."
-                )
-        if self.state.plan.training and has_nothing_to_gain(self.contenders, self.max_time):
-            lines.append("Training stopped early: the images to choose on left nothing to gain.")
+        if self.winner.candidate.run and self.builder.options.source:
+            lines.append(
+                "This is a new network. Its input size, normalisation and order of classes may "
+                "differ from your model's: wcnn-inspect says what a client must do."
+            )
+        minutes = self.state.seconds / 60
+        if minutes < _EARLY * self.state.plan.minutes and not self._untried():
+            lines.append(f"It stopped after {minutes:.1f} minutes, with nothing more to gain.")
         lines += filter(None, [self.looser_limit()])
         lines += [
             f"{name} failed: {cause}" for name, cause in list(self.state.unranked.items())[:1]
         ]
         untested = (
-            loss for c in self.contenders for loss in c.losses if loss.startswith("untested")
+            loss for c in self.completed for loss in c.losses if loss.startswith("untested")
         )
         lines += [
             f"No candidate can pass while it is {loss}." for loss in sorted(set(untested))[:1]
@@ -194,40 +200,42 @@ class Summary:
         return lines + self._trial_of(self.winner).warnings
 
     def unmet(self) -> list[str]:
-        options = self.workshop.options
-        wishes = []
+        options = self.builder.options
+        constraints = []
         speed = self.written.speeds[0]
         ratio = speed.ratio.value if speed.ratio else 1
         if options.max_latency_ms and speed.median_ms.low > options.max_latency_ms:
             taken = speed.median_ms.value
-            wishes.append(
+            constraints.append(
                 f"--max-latency-ms {options.max_latency_ms:g}: the file takes {taken:.3g}."
             )
         if options.max_time and (speed.ratio.low if speed.ratio else 1) > options.max_time:
-            wishes.append(f"--max-time {options.max_time:g}: the file takes {ratio:.2f}.")
-        if (wish := self.state.plan.recall) and (recalls := self._wished_recalls()):
+            constraints.append(f"--max-time {options.max_time:g}: the file takes {ratio:.2f}.")
+        if (constraint := self.state.plan.recall) and (recalls := self._required_recalls()):
             written = recalls[0 if self.state.proof_losses else -1].recall
-            if written.high < wish[1]:
-                wishes.append(f"--recall {options.recall}: the proof found {written.value:.1%}.")
+            if written.high < constraint[1]:
+                constraints.append(
+                    f"--recall {options.recall}: the proof found {written.value:.1%}."
+                )
         if self.state.seconds > _OVERRUN * 60 * options.minutes:
             used = self.state.seconds / 60
-            wishes.append(f"--minutes {options.minutes:g}: the search took {used:.1f}.")
-        if late := sum(trial.failure == NO_TIME for trial in self.state.trials):
-            wishes.append(
+            constraints.append(f"--minutes {options.minutes:g}: the search took {used:.1f}.")
+        if late := self._untried():
+            constraints.append(
                 f"--minutes {options.minutes:g} left {counted(late, 'candidate')} untried."
             )
         if options.engine != self.state.plan.engine:
-            wishes.append(
+            constraints.append(
                 f"--engine {options.engine}: the engine is built, but has not run. The figures "
-                f"are of {self.workshop.result(self.state.plan.engine)}."
+                f"are of {self.builder.result(self.state.plan.engine)}."
             )
-        return wishes
+        return constraints
 
     def lines(self) -> list[str]:
         rows = self.table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        unmet = [f"Unmet: {wish}" for wish in self.unmet()]
+        unmet = [f"Unmet: {constraint}" for constraint in self.unmet()]
         unfit = [f"Unfit to ship: {fault}." for fault in self.faults()]
         return [self.headline(), *table, *self.findings(), *unmet, *unfit]
 
@@ -238,21 +246,29 @@ class Summary:
             return trial.failure or NO_TIME
         if name == self.winner.name:
             return "written"
-        if all(name != each.name for each in self.contenders):
+        if all(name != each.name for each in self.completed):
             return "refitted on more images"
         if name == self.proven.name:
             return "chosen, but did not pass the proof"
-        own = Contender(trial.candidate, trial.measured)
-        return why_it_lost(own, self.proven, self.contenders[0], self.max_time)
+        own = CompletedTrial(trial.candidate, trial.measured)
+        return why_it_lost(own, self.proven, self.completed[0], self.max_time)
 
-    def _wished_recalls(self) -> list[Any]:
+    def _untried(self) -> int:
+        return sum(trial.failure == NO_TIME for trial in self.state.trials)
+
+    def _required_recalls(self) -> list[Any]:
         """Return each model's result for the class of ``--recall``."""
-        wish = self.state.plan.recall
+        constraint = self.state.plan.recall
         qualities = [model.quality for model in self.proof.models if model.quality]
-        return [each for q in qualities for each in q.classes if wish and each.name == wish[0]]
+        return [
+            each
+            for q in qualities
+            for each in q.classes
+            if constraint and each.name == constraint[0]
+        ]
 
-    def _trial_of(self, contender: Contender) -> Trial:
-        return next(each for each in self.state.trials if each.candidate.name == contender.name)
+    def _trial_of(self, trial: CompletedTrial) -> Trial:
+        return next(each for each in self.state.trials if each.candidate.name == trial.name)
 
 
 def _interval(estimate: Any, scale: float, digits: int) -> str:

@@ -25,11 +25,11 @@ from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
-_PATHS = ("data", "out", "calibration", "labels", "timing_cache", "unlabelled")
+_PATHS = ("data", "out", "init", "calibration", "labels", "timing_cache", "unlabelled")
 
 
 @dataclass(frozen=True)
-class Workshop:
+class Builder:
     """The files under ``--out``."""
 
     options: TuneOptions
@@ -47,34 +47,32 @@ class Workshop:
 
     def _training_data(self, name: str) -> Path:
         """Return the selection that ``Candidate.images`` names. It is written when first used."""
-        if name == "train" or (name == "sample" and self.plan.images["train"] <= SAMPLE_IMAGES):
+        train = self.images("train")
+        if name == "train" or (name == "sample" and len(train) <= SAMPLE_IMAGES):
             return self.part("train")
         path = self.out / "parts" / f"{name}.json"
-        if not path.exists():
-            train = self.images("train").balanced_sample(SAMPLE_IMAGES, self.options.seed)
-            write_selection(
-                train if name == "sample" else _joined(train, self.images("choose")), path
-            )
+        if name == "sample" and not path.exists():
+            write_selection(train.balanced_sample(SAMPLE_IMAGES, self.options.seed), path)
+        elif not path.exists():
+            write_selection(_joined(train, self.images("choose")), path)
         return path
 
     def file(self, candidate: Candidate) -> Path:
-        return self._place(candidate.name).with_suffix(_suffix(self.plan.engine))
+        return self.out / "candidates" / (_slug(candidate.name) + _suffix(self.plan.engine))
 
     def result(self, engine: str) -> Path:
         return self.out / f"model{_suffix(engine)}"
 
     def checkpoint(self, candidate: Candidate) -> Path:
-        return self._place(candidate.run or "") / "model.safetensors"
-
-    def _place(self, name: str) -> Path:
-        return self.out / "candidates" / re.sub(r"\W+", "-", name.lower())
+        return _checkpoint(candidate, self.out / "candidates")
 
     def train(self, candidate: Candidate) -> None:
         """Train the candidate's weights, or finish that."""
         from wcnn_training import TrainOptions, train  # only here is torch needed
 
         resume = self.checkpoint(candidate).with_name("last.safetensors").exists()
-        train(TrainOptions(**self._train_flags(candidate), resume=resume))
+        flags = self._train_flags(candidate, self.out / "candidates")
+        train(TrainOptions(**flags, resume=resume))
 
     def export(self, candidate: Candidate, out: Path, engine: str) -> str:
         """Export a candidate, and return its precision."""
@@ -109,12 +107,12 @@ class Workshop:
         engine = self.options.engine
         source, flags = self._export_call(candidate, engine)
         rebuilt = self.out / "rebuilt"
-        lines = []
-        if candidate.run:
-            source = rebuilt / "model.safetensors"
-            lines.append(
-                ["wcnn-train", *self._words(self._train_flags(candidate) | {"out": rebuilt})]
-            )
+        lines: list[list[str]] = []
+        link = candidate if candidate.run else None
+        while link:
+            lines.insert(0, ["wcnn-train", *self._words(self._train_flags(link, rebuilt))])
+            link = link.starts_from
+        source = _checkpoint(candidate, rebuilt) if candidate.run else source
         is_hub_name = not (candidate.run or Path(source).exists())
         flags["out"] = rebuilt / self.result(engine).name
         named = str(source) if is_hub_name else self._relative(source)
@@ -165,12 +163,15 @@ class Workshop:
             flags["depth"] = depth
         return flags | self.options.flags("seed", "device")
 
-    def _train_flags(self, candidate: Candidate) -> Flags:
+    def _train_flags(self, candidate: Candidate, runs: Path) -> Flags:
         flags = candidate.train | self.shared_train_flags()
+        if candidate.starts_from:
+            del flags["pretrained"], flags["model"]
+            flags["init"] = _checkpoint(candidate.starts_from, runs)
         if flags.get("recipe") == "steady":
             flags |= self.options.flags("unlabelled", "skip_bad")
         data = self._training_data(candidate.images)
-        return flags | {"data": data, "out": self.checkpoint(candidate).parent}
+        return flags | {"data": data, "out": _checkpoint(candidate, runs).parent}
 
     def _export_call(self, candidate: Candidate, engine: str) -> tuple[StrPath, Flags]:
         options = self.options
@@ -210,6 +211,14 @@ def _joined(first: LabelledImages, second: LabelledImages) -> LabelledImages:
     )
     files, labels = first.files + second.files, first.labels + second.labels
     return LabelledImages(first.folder, files, labels, first.label_file, groups=groups)
+
+
+def _checkpoint(candidate: Candidate, runs: Path) -> Path:
+    return runs / _slug(candidate.run or "") / "model.safetensors"
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"\W+", "-", name.lower())
 
 
 def _suffix(engine: str) -> str:

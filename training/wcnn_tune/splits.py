@@ -30,7 +30,7 @@ _LEAST_COMPARED = 20_000
 
 
 @dataclass(frozen=True)
-class Pool:
+class Dataset:
     """All the images, and the data's own split of each: train, val or test."""
 
     images: LabelledImages
@@ -45,7 +45,7 @@ class Pool:
         # With the folder, since the parts point into it.
         return hashlib.sha256(ascii([self.images.folder.resolve(), *rows]).encode()).hexdigest()
 
-    def as_known_to(self, classes: Sequence[str]) -> "Pool":
+    def as_known_to(self, classes: Sequence[str]) -> "Dataset":
         """Drop the labels if no subfolder names a class, as with a folder for each clip."""
         if self.images.is_known_to(classes) or not self.images.is_labelled:
             return self
@@ -66,7 +66,7 @@ class Parts(NamedTuple):
     """What the proof's reader must know about them."""
 
 
-def read_pool(options: TuneOptions) -> Pool:
+def read_dataset(options: TuneOptions) -> Dataset:
     root = DataRoot(require_folder(Path(options.data)), options.label_file, options.label_column)
     found = {name: root.images(name) for name in root.folders}
     splits = {
@@ -81,26 +81,28 @@ def read_pool(options: TuneOptions) -> Pool:
         )
     label_file = Path(options.label_file) if options.label_file else None
     report_other_files(root.path, label_file)
-    return Pool(LabelledImages(root.path, tuple(splits), labels, label_file), splits)
+    return Dataset(LabelledImages(root.path, tuple(splits), labels, label_file), splits)
 
 
-def split_pool(
-    pool: Pool, options: TuneOptions, most: dict[str, int], source: ModelCard | None
+def split_dataset(
+    dataset: Dataset, options: TuneOptions, most: dict[str, int], source: ModelCard | None
 ) -> Parts:
     """Return the parts by name, each with no more images than ``most`` allows.
 
     The data's own test/ proves and its val/ chooses. Without a ``most`` for training, two are made.
     """
     depth = options.depth or (source.preprocessing.depth if source else None)
-    pool = _usable(pool, max(_LEAST_COMPARED, 2 * sum(most.values())), depth, options.skip_bad)
-    pool, notes = _without_leaks(replace(pool, images=with_groups(pool.images, depth)))
-    unseen = _unseen(pool, source)
-    pool, repeats = _without_repeats(pool)
-    found = _split_unseen(pool, unseen, "train" in most, most, options.seed)
+    dataset = _usable(
+        dataset, max(_LEAST_COMPARED, 2 * sum(most.values())), depth, options.skip_bad
+    )
+    dataset, notes = _without_leaks(replace(dataset, images=with_groups(dataset.images, depth)))
+    unseen = _unseen(dataset, source)
+    dataset, repeats = _without_repeats(dataset)
+    found = _split_unseen(dataset, unseen, "train" in most, most, options.seed)
     parts = {name: found[name].balanced_sample(count, options.seed) for name, count in most.items()}
     for name in (name for name, part in parts.items() if not part):
         raise WcnnError(f"{options.data}: leaves no unseen image to {name} on; add images")
-    notes += repeats + _shared_groups(pool.images, parts)
+    notes += repeats + _shared_groups(dataset.images, parts)
     if source and not source.seen:
         notes.append(
             "The proof cannot know whether your model has learned from these images. "
@@ -109,26 +111,28 @@ def split_pool(
     return Parts(parts, notes)
 
 
-def _usable(pool: Pool, most: int, depth: int | None, skip_bad: bool) -> Pool:
+def _usable(dataset: Dataset, most: int, depth: int | None, skip_bad: bool) -> Dataset:
     """Sample a split that is far larger than the parts, and check each image that is left."""
-    drawn = {f for name in set(pool.splits.values()) for f in _draw(pool.of(name), most)}
-    images = pool.images.subset(k for k, file in enumerate(pool.images.files) if file in drawn)
+    drawn = {f for name in set(dataset.splits.values()) for f in _draw(dataset.of(name), most)}
+    images = dataset.images.subset(
+        k for k, file in enumerate(dataset.images.files) if file in drawn
+    )
     is_damaged = find_damaged(images.paths(), depth, skip_bad)
     if all(is_damaged):
         raise WcnnError(f"{images.folder}: none of its images can be read")
-    return replace(pool, images=images.subset(np.flatnonzero(np.logical_not(is_damaged))))
+    return replace(dataset, images=images.subset(np.flatnonzero(np.logical_not(is_damaged))))
 
 
 def _draw(images: LabelledImages, most: int) -> tuple[str, ...]:
     return images.balanced_sample(most, 0).files
 
 
-def _without_leaks(pool: Pool) -> tuple[Pool, list[str]]:
+def _without_leaks(dataset: Dataset) -> tuple[Dataset, list[str]]:
     """Leave out the images of val/ and test/ that have a near copy in an earlier split."""
     notes = []
     for name, earlier in (("val", ("train",)), ("test", ("train", "val"))):
-        own = pool.of(name)
-        is_leaked = np.isin(own.copies, pool.of(*earlier).copies)
+        own = dataset.of(name)
+        is_leaked = np.isin(own.copies, dataset.of(*earlier).copies)
         if not is_leaked.any():
             continue
         leaked = own.subset(np.flatnonzero(is_leaked))
@@ -139,35 +143,35 @@ def _without_leaks(pool: Pool) -> tuple[Pool, list[str]]:
         notes.append(
             f"Split the images anew, for {subject}." if is_lost else f"Left out {subject}."
         )
-        pool = replace(pool, splits=pool.splits | moved)
-    return pool, notes
+        dataset = replace(dataset, splits=dataset.splits | moved)
+    return dataset, notes
 
 
-def _without_repeats(pool: Pool) -> tuple[Pool, list[str]]:
-    images = pool.of("train", "val", "test")
+def _without_repeats(dataset: Dataset) -> tuple[Dataset, list[str]]:
+    images = dataset.of("train", "val", "test")
     rows = zip(identical(images.paths()).tolist(), images.labels, strict=True)
     firsts = {row: k for k, row in reversed(list(enumerate(rows)))}
     repeats = len(images) - len(firsts)
     notes = [f"Left out {counted(repeats, 'image')} as exact copies of others."] * bool(repeats)
-    return replace(pool, images=images.subset(firsts.values())), notes
+    return replace(dataset, images=images.subset(firsts.values())), notes
 
 
-def _unseen(pool: Pool, source: ModelCard | None) -> set[str]:
+def _unseen(dataset: Dataset, source: ModelCard | None) -> set[str]:
     """Name the images that the source has not learned from, as far as can be told."""
-    if source and not source.seen and pool.of("val", "test"):
-        return set(pool.of("val", "test").files)
-    by_group = replace(pool.images, copies=pool.images.groups)
+    if source and not source.seen and dataset.of("val", "test"):
+        return set(dataset.of("val", "test").files)
+    by_group = replace(dataset.images, copies=dataset.images.groups)
     return set(drop_seen(by_group, [source.seen] if source else []).files)
 
 
 def _split_unseen(
-    pool: Pool, unseen: set[str], trains: bool, most: dict[str, int], seed: int
+    dataset: Dataset, unseen: set[str], trains: bool, most: dict[str, int], seed: int
 ) -> dict[str, LabelledImages]:
     """Set unseen images aside. Training gets the rest of train/, in whole groups."""
-    train = pool.of("train")
+    train = dataset.of("train")
     rest, choose, prove = (
         images.subset(k for k, file in enumerate(images.files) if file in unseen)
-        for images in map(pool.of, ("train", "val", "test"))
+        for images in map(dataset.of, ("train", "val", "test"))
     )
     needs_rest = trains and 2 * len(rest) > len(train)
     if rest and not prove:

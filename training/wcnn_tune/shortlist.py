@@ -1,0 +1,37 @@
+"""Which of the ranked designs deserve more of the time. It runs nothing."""
+
+import math
+from collections.abc import Sequence
+
+from wcnn_tune.state import Design, Ranked
+
+STRONG_PROBE = 0.9
+"""Above this score, no weaker network catches up in minutes."""
+_WITHIN_REACH = 0.1  # of a weaker best score, for a network that fine-tuning may carry ahead
+_TIE = 0.01, 0.03  # the least and the most by which scores differ and are tied
+
+
+def is_clearly_above(first: Ranked, second: Ranked) -> bool:
+    noise = 2 * math.hypot(first.error, second.error)
+    return first.score - second.score > min(max(noise, _TIE[0]), _TIE[1])
+
+
+def is_hopeless(design: Design, ranking: Sequence[Ranked]) -> bool:
+    """Whether its network is too far behind for another size to help."""
+    own = [each.score for each in ranking if each.design.model == design.model]
+    top = max((each.score for each in ranking), default=0)
+    reach = _WITHIN_REACH / 2 if top >= STRONG_PROBE else _WITHIN_REACH
+    return bool(own) and max(own) < top - reach
+
+
+def shortlist(ranking: Sequence[Ranked]) -> list[Ranked]:
+    """Return the design to train, and another network's if that could overtake it."""
+    ordered = sorted(ranking, key=lambda each: -each.score)
+    if not ordered:
+        return []
+    top = ordered[0]
+    if top.score >= STRONG_PROBE:
+        tied = (each for each in ordered if not is_clearly_above(top, each))
+        return [min(tied, key=lambda each: each.design.least_cost)]
+    others = (each for each in ordered if each.design.model != top.design.model)
+    return [top, *(each for each in others if each.score >= top.score - _WITHIN_REACH)][:2]
