@@ -19,11 +19,11 @@ demo: install
 # One thread each: torch on several slows tenfold beside other work.
 # No GPU: some tests compare bit for bit, and gpu-check has those that need one.
 test: install
-	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/slow
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 # In one process, since some of these tests measure time and memory.
 test-slow: install
-	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(BIN)/python -m pytest tests/slow
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m slow
 
 # Exported repositories on a real Triton server, on the CPU and the loopback address.
 test-triton: install $(TRITON_VENV)/.installed

@@ -11,6 +11,8 @@ from wcnn.errors import WcnnError
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime.engines.cuda import find_gpu, require_gpu
 
+pytest_plugins = ["tests.savings"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,6 +21,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "slow":
+            item.add_marker("slow")
 
 
 def pytest_runtest_setup(item):

@@ -17,6 +17,7 @@ def test_a_small_demo_goes_from_generated_images_to_a_report(tmp_path, monkeypat
     monkeypatch.setattr("wcnn_tune.portfolio.PORTFOLIO", [Backbone("resnet18", (32,), cost=1)])
     monkeypatch.setattr("wcnn_tune.portfolio._BASELINE_SIDE", 32)
     monkeypatch.setattr(schedule, "_LEAST_TRIAL_SECONDS", math.inf)
+    monkeypatch.setattr("wcnn_tune.timing.STOCK", "test_resnet")
     monkeypatch.setattr(schedule, "_minutes", lambda _: 0.001)
     monkeypatch.setattr(schedule, "_exports", lambda _: ())
     # So that no other design gets a probe.

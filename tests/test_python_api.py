@@ -112,7 +112,8 @@ def test_the_whole_job_prints_nothing_and_leaves_logging_alone(colours, tmp_path
         from wcnn_runtime import *
         from wcnn_training import *
         data = {str(colours)!r}
-        run = train(TrainOptions(model="resnet18-cwcnn", data=data, out="run", epochs=1, lr=1e-3))
+        flags = dict(model="test_resnet", image_size=32, epochs=8, batch_size=4, lr=3e-3)
+        run = train(TrainOptions(data=data, out="run", **flags))
         export_model(wcnn.load(run), "m.onnx", ExportOptions(precision="int8", calibration=data))
         write_report(benchmark("m.onnx", BenchOptions(data=data, batches=1, runs=10)), "r.html")
         assert not logging.root.handlers

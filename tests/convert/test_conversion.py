@@ -71,6 +71,7 @@ def test_a_conversion_keeps_its_budget_and_gives_ordinary_checkpoints(job, clock
     )
 
 
+@pytest.mark.slow
 def test_a_conversion_stopped_in_each_phase_ends_as_an_unbroken_one(job, clock, tmp_path):
     whole = succeeds(convert, *job, "--control", "--out", tmp_path / "whole")
     flags = [*job, "--control", "--out", tmp_path / "broken"]

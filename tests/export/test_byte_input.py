@@ -17,6 +17,7 @@ from wcnn_runtime import BenchOptions, benchmark, open_engine, predict
 @pytest.mark.filterwarnings("ignore:.*gains little")
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
 @pytest.mark.parametrize("phase_lock", [False, True])
+@pytest.mark.usefixtures("brief_int8")
 def test_bytes_give_the_answers_of_floats(twin_onnx, colours, tmp_path, precision, phase_lock):
     usual = {"precision": precision, "phase_lock": phase_lock, "device": "cpu"}
     usual |= {"calibration": colours, "int8_for": "cpu"} if precision == "int8" else {}

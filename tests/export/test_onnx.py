@@ -48,7 +48,9 @@ def test_the_file_is_plain_onnx(twin_checkpoint, twin_onnx):
         ("resnet18-gaborblur-wcnn", (223, 223), "dense", {}),
         ("resnet18-freeblur-wcnn", (225, 225), "separable", {"colour_mix": "per-channel"}),
         ("resnet34-blur-cwcnn", (32, 32), "dense", {"blur_size": 7}),
-        ("resnet50-blur-wcnn", (33, 33), "separable", {"blur_size": 4}),
+        pytest.param(
+            "resnet50-blur-wcnn", (33, 33), "separable", {"blur_size": 4}, marks=pytest.mark.slow
+        ),
         ("alexnet-cwcnn", (227, 227), "separable", {}),
         ("alexnet-blur-wcnn", (225, 231), "separable", {}),
     ],

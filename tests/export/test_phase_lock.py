@@ -110,6 +110,7 @@ def test_objects_keep_their_scale(whole_frame):
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
+@pytest.mark.usefixtures("brief_int8")
 def test_a_checkpoint_is_locked_in_each_precision(colours, tmp_path, precision):
     options = ExportOptions(
         phase_lock=True,

@@ -33,6 +33,7 @@ def assert_is_engine(rtx, path):
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
 @pytest.mark.parametrize("form", ["separable", "dense"])
+@pytest.mark.usefixtures("brief_int8")
 def test_the_twin_builds(rtx, twin_checkpoint, colours, tmp_path, form, precision):
     flags = [
         "--form",
@@ -83,6 +84,7 @@ def test_the_twins_stem_takes_few_kernels(rtx, tmp_path):
     ("precision", "stem", "trunk"),
     [("fp32", "Float", "Float"), ("fp16", "Half", "Half"), ("int8", "Half", "Int8")],
 )
+@pytest.mark.usefixtures("brief_int8")
 def test_each_convolution_has_its_precision_and_the_modulus_fp32(
     rtx, twin_checkpoint, colours, tmp_path, precision, stem, trunk
 ):
@@ -102,6 +104,7 @@ def test_each_convolution_has_its_precision_and_the_modulus_fp32(
     )
 
 
+@pytest.mark.slow
 def test_the_lock_builds_with_bytes_but_not_for_turing(rtx, twin_checkpoint, tmp_path):
     flags = ["--input", "uint8", "--input-size", 64, "--precision", "fp16"]
     assert built([twin_checkpoint], tmp_path, *flags, "--phase-lock")[0][0][0] == "UInt8"

@@ -91,6 +91,7 @@ def test_any_kind_of_score_takes_the_same_point(parts, tmp_path, last):
     assert called_bad(tmp_path / "m.onnx", parts) == 36 + 16
 
 
+@pytest.mark.usefixtures("brief_int8")
 def test_it_is_set_after_the_lock_and_int8(twin_onnx, colours, tmp_path):
     flags = (
         "--phase-lock --precision int8 --int8-for cpu --recall red=75 --unsure 0.3 --input uint8"

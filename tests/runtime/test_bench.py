@@ -28,6 +28,7 @@ def measure(models, data, **options):
     )
 
 
+@pytest.mark.measures_memory
 def test_one_table_and_a_json_file(twin_onnx, colours, tmp_path):
     models = [colour_model(tmp_path / "colour.onnx"), twin_onnx]
     result = succeeds(

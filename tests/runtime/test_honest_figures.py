@@ -14,8 +14,6 @@ from tests.pictures import save, scene, write_exposures
 from tests.support import fails, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, estimate_quality, load_results
-from wcnn_runtime.bench import speed
-from wcnn_runtime.bench.memory import Peak
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.metrics.intervals import grouped_share, proportion
 from wcnn_runtime.metrics.perturbations import perturbations_for
@@ -23,12 +21,6 @@ from wcnn_runtime.metrics.rare_classes import lost_classes
 from wcnn_runtime.metrics.rendering import ViewRenderer
 
 QUICK = ("--batch", 1, "--runs", 5, "--perturb", "noise")
-
-
-@pytest.fixture(autouse=True)
-def _no_timing(monkeypatch):
-    monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
-    monkeypatch.setattr(speed, "_WARM_UP_SECONDS", 0)
 
 
 def measure(models, data):

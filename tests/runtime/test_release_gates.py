@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tests.support import SAMPLES, fails, run, succeeds
 from tests.toy_models import colour_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results
-from wcnn_runtime.bench.classes import ClassScores, mean_recall
+from wcnn_runtime.bench.classes import ClassScores, mean_of
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.metrics.intervals import Estimate, required_sample_size
 from wcnn_runtime.report.sentences import conditions, findings
@@ -91,7 +91,7 @@ def test_many_classes_show_their_worst(results):
     *_, listed, confused = detail_tables(many)
     assert (len(listed.rows), listed.rows[0][0]) == (20, "c31")
     assert confused.rows == [["c31", "c7", "2"]]
-    assert mean_recall(quality.classes).value == pytest.approx(0.98)
+    assert mean_of([each.recall for each in quality.classes]).value == pytest.approx(0.98)
 
 
 def test_a_verdict_agrees_with_its_interval_and_says_what_would_settle_it(uneven, results):

@@ -241,6 +241,7 @@ def test_rtx_keeps_its_kernels_for_the_next_opening(device, tmp_path):
 
 
 @pytest.mark.parametrize("graphs", [True, False])
+@pytest.mark.measures_memory
 def test_the_bench_times_an_engine_as_deployed(device, fake_cuda, tmp_path, monkeypatch, graphs):
     monkeypatch.setattr("wcnn_runtime.bench.speed._SUSTAINED_SECONDS", 0.01)
     monkeypatch.setattr("wcnn_runtime.bench.speed._WARM_UP_SECONDS", 0)

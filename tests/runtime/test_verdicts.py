@@ -20,8 +20,6 @@ from wcnn.data.seen import hash_files, record_seen
 from wcnn_export.graph import card_of, with_card
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results
 from wcnn_runtime.bench import benchmark as benchmarking
-from wcnn_runtime.bench import speed
-from wcnn_runtime.bench.memory import Peak
 from wcnn_runtime.cli.bench import bench
 from wcnn_runtime.metrics.intervals import Estimate, clear_losses
 from wcnn_runtime.metrics.matching import renderer_like
@@ -31,16 +29,6 @@ from wcnn_runtime.results import FlipChange
 
 QUICKLY = ["--batch", 1, "--runs", 5, "--quick"]
 NO_WORSE = ["--no-worse", "--time-margin", 1e6]
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _hurried():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            speed, "measure_peaks", lambda _, sizes, __: dict.fromkeys(sizes, Peak(1, None))
-        )
-        patch.setattr(speed, "_WARM_UP_SECONDS", 0)
-        yield
 
 
 def measure(models, data, **options):

@@ -75,6 +75,7 @@ def write_frames(folder, counts, seed):
     return folder
 
 
+@pytest.mark.slow
 def test_wide_grey_frames_with_a_rare_class(tmp_path):
     data = write_frames(tmp_path / "frames", {"left": 140, "right": 10}, seed=0)
     flags = ["--model", "resnet18-cwcnn", "--recipe", "fast", "--augment", "none", "--balance"]
@@ -179,6 +180,7 @@ def test_the_fast_recipe_resumes_exactly_with_all_its_options(
     assert [event.value for event in logged] == pytest.approx(losses)
 
 
+@pytest.mark.slow
 def test_two_processes_fine_tune(weights, colours, tmp_path):
     flags = ["--model", "resnet18-cwcnn", "--pretrained", weights, "--data", colours, "--balance"]
     flags += ["--consistency", 1, "--epochs", 1, "--out", tmp_path, "--device", "cpu"]

@@ -124,6 +124,7 @@ def test_a_teacher_that_was_replaced_under_its_name_is_refused(colours, tmp_path
     fails(train, *run, "--resume", saying="has changed since it taught")
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_teachers_work(colours, frames, teacher, tmp_path):
     more = ["--unlabelled", frames, "--accumulate", 2, "--augment", "none", "--mirror"]
     succeeds(train, *flags(colours, tmp_path / "one", teacher, *more))

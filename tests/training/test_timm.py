@@ -15,7 +15,10 @@ from wcnn_runtime import BenchOptions, benchmark
 from wcnn_training.cli import train
 
 
-@pytest.mark.parametrize("name", ["densenet121-cwcnn", "seresnet18-cwcnn", "test_vit"])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("densenet121-cwcnn", marks=pytest.mark.slow), "seresnet18-cwcnn", "test_vit"],
+)
 def test_a_family_trains_resumes_exports_and_measures(colours, tmp_path, name):
     flags = ["--model", name, "--data", colours, "--out", tmp_path, "--image-size", "32x48"]
     succeeds(train, *flags, "--epochs", 1, "--lr", 1e-4, "--recipe", "finetune")

@@ -18,7 +18,6 @@ from wcnn_export.cli import export
 from wcnn_export.targets import tensorrt
 from wcnn_runtime import load_results
 from wcnn_runtime.bench import speed
-from wcnn_runtime.bench.memory import Peak
 from wcnn_runtime.engines.onnx import session
 from wcnn_runtime.engines.protocol import CPU, CUDA
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
@@ -43,9 +42,7 @@ def _toys_for_resnets(monkeypatch, tmp_path):
     monkeypatch.setattr("wcnn.create_model", lambda *_: "stock")
     monkeypatch.setattr("wcnn_tune.timing.export_model", export_toy)
     monkeypatch.setattr("wcnn_tune.splits.Dataset.sizes", lambda *_: [(200, 200)])
-    monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
     monkeypatch.setattr(speed, "_SUSTAINED_SECONDS", 0.01)
-    monkeypatch.setattr(speed, "_WARM_UP_SECONDS", 0.01)
 
 
 @pytest.fixture

@@ -17,8 +17,6 @@ from tests.tune.given import only_these
 from wcnn.io.locking import sole_writer
 from wcnn_export.cli import export
 from wcnn_runtime import load_results, open_engine
-from wcnn_runtime.bench import speed
-from wcnn_runtime.bench.memory import Peak
 from wcnn_tune import TuneOptions, budget, planning, search
 from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune
@@ -32,8 +30,6 @@ EVERYTHING = {"train": 999, "choose": 999, "prove": 999}
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch):
-    monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
-    monkeypatch.setattr(speed, "_WARM_UP_SECONDS", 0)
     monkeypatch.setattr(planning, "_can_train", lambda *_: False)
     only_these(monkeypatch)
 

@@ -20,8 +20,6 @@ from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
 from wcnn_export.cli import export
 from wcnn_runtime import load_results
-from wcnn_runtime.bench import speed
-from wcnn_runtime.bench.memory import Peak
 from wcnn_tune import TuneOptions, planning, tune
 from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune as command
@@ -33,12 +31,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
 CLASSES = ("<b>a&b<b>", "=1+1", '"><img src=x onerror=alert(1)>')
 QUICK = ("--perturb", "subpixel", "--max-time", 1000)
 EVERYTHING = {"train": 999, "choose": 999, "prove": 999}
-
-
-@pytest.fixture(autouse=True)
-def _no_memory_processes(monkeypatch):
-    """Each takes a second, and no choice depends on memory."""
-    monkeypatch.setattr(speed, "measure_peaks", lambda *_: {1: Peak(None, None)})
 
 
 @pytest.fixture(scope="module")

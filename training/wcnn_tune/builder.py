@@ -47,9 +47,9 @@ class Builder:
 
     def _training_data(self, name: str) -> Path:
         """Return the selection that ``Candidate.images`` names. It is written when first used."""
-        train = self.images("train")
-        if name == "train" or (name == "sample" and len(train) <= SAMPLE_IMAGES):
+        if name == "train" or (name == "sample" and self.plan.images["train"] <= SAMPLE_IMAGES):
             return self.part("train")
+        train = self.images("train")
         path = self.out / "parts" / f"{name}.json"
         if name == "sample" and not path.exists():
             write_selection(train.balanced_sample(SAMPLE_IMAGES, self.options.seed), path)
