@@ -108,6 +108,11 @@ def succeeds(command, *arguments):
     return result
 
 
+def slow(*values):
+    """A case that only make test-slow runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def fails(command, *arguments, saying):
     result = run(command, *arguments)
     assert result.exit_code != 0, result.output

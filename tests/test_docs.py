@@ -53,7 +53,7 @@ COMMANDS = {name: resolve_name(target) for name, target in SCRIPTS.items()} | {
 # Of torchrun, trtexec and tritonserver.
 FOREIGN_FLAGS = {
     "--nproc-per-node", "--nnodes", "--rdzv-endpoint", "--loadEngine", "--model-repository",
-    "--time",
+    "--time", "--flips",
 }  # fmt: skip
 
 

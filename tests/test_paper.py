@@ -12,6 +12,7 @@ def test_runs_on_unequal_schedules_are_not_compared(colours, tmp_path):
     fails(paper.compare, *flags, saying="holds runs on unequal schedules")
 
 
+@pytest.mark.slow
 def test_unnormalised_results_keep_the_seed_that_the_summary_needs(colours, tmp_path):
     flags = ["--data", colours, "--epochs", 1, "--models", "resnet18", "--out", tmp_path]
     succeeds(paper.compare, *flags, "--unnormalised", "--first-seed", 3, "--seeds", 4)

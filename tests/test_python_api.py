@@ -104,6 +104,7 @@ def test_a_stored_card_opens_where_the_same_arguments_are_refused(tmp_path):
     assert wcnn.load(tmp_path / "again").card.preprocessing.mean == (123, 116, 103)
 
 
+@pytest.mark.slow
 def test_the_whole_job_prints_nothing_and_leaves_logging_alone(colours, tmp_path):
     program = f"""if True:
         import logging, warnings, wcnn

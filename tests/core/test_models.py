@@ -121,6 +121,7 @@ def test_autocast_leaves_the_wavelets_in_float32():
         assert torch.equal(block(images), expected)
 
 
+@pytest.mark.slow
 def test_torch_compile_takes_the_whole_twin_as_one_graph():
     model, images = scrambled("resnet18-blur-cwcnn").train(), torch.randn(4, 3, 64, 64)
     reference = copy.deepcopy(model)

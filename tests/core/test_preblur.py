@@ -65,7 +65,7 @@ def test_timms_networks_are_not_offered_with_it():
         wcnn.create_model("mobilenetv3_small_100-preblur")
 
 
-@pytest.mark.usefixtures("brief_int8")
+@pytest.mark.slow
 def test_it_exports_quantises_and_builds(colours, tmp_path, rtx):
     model = scrambled("resnet18-preblur-cwcnn", 3)
     plain = tmp_path / "m.onnx"

@@ -6,7 +6,7 @@ import torch
 from onnx.reference import ReferenceEvaluator
 
 import wcnn
-from tests.support import ROOT, fails, once, relative_error, scrambled, succeeds
+from tests.support import ROOT, fails, once, relative_error, scrambled, slow, succeeds
 from tests.toy_models import colour_model
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
@@ -42,17 +42,15 @@ def test_the_file_is_plain_onnx(twin_checkpoint, twin_onnx):
 @pytest.mark.parametrize(
     ("name", "size", "form", "options"),
     [
-        ("resnet18", (33, 33), "auto", {}),
+        slow("resnet18", (33, 33), "auto", {}),
         ("resnet18-wcnn", (33, 33), "separable", {}),
         ("resnet18-adaptive-cwcnn", (32, 32), "separable", {"blur_size": 2}),
         ("resnet18-gaborblur-wcnn", (223, 223), "dense", {}),
-        ("resnet18-freeblur-wcnn", (225, 225), "separable", {"colour_mix": "per-channel"}),
-        ("resnet34-blur-cwcnn", (32, 32), "dense", {"blur_size": 7}),
-        pytest.param(
-            "resnet50-blur-wcnn", (33, 33), "separable", {"blur_size": 4}, marks=pytest.mark.slow
-        ),
         ("alexnet-cwcnn", (227, 227), "separable", {}),
-        ("alexnet-blur-wcnn", (225, 231), "separable", {}),
+        slow("resnet18-freeblur-wcnn", (225, 225), "separable", {"colour_mix": "per-channel"}),
+        slow("resnet34-blur-cwcnn", (32, 32), "dense", {"blur_size": 7}),
+        slow("resnet50-blur-wcnn", (33, 33), "separable", {"blur_size": 4}),
+        slow("alexnet-blur-wcnn", (225, 231), "separable", {}),
     ],
 )
 def test_models_take_a_step_and_export(tmp_path, name, size, form, options):

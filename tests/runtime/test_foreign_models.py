@@ -231,5 +231,6 @@ def test_only_the_batches_of_the_graph_are_run(colours, tmp_path):
         ),
     ],
 )
+@pytest.mark.measures_memory
 def test_what_is_no_classifier_is_refused(tmp_path, graph, words):
     fails(bench, model(tmp_path, **graph), "--batch", 1, saying=["theirs.onnx", words])

@@ -151,6 +151,7 @@ def test_a_start_that_cannot_be(weights, twin_checkpoint, colours, tmp_path, mon
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_the_fast_recipe_resumes_exactly_with_all_its_options(
     weights, colours, tmp_path, monkeypatch
 ):

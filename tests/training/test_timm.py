@@ -8,7 +8,7 @@ import timm
 import torch
 
 import wcnn
-from tests.support import fails, relative_error, succeeds
+from tests.support import fails, relative_error, slow, succeeds
 from wcnn.card import CARD, CARD_KEY
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions, benchmark
@@ -17,7 +17,7 @@ from wcnn_training.cli import train
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param("densenet121-cwcnn", marks=pytest.mark.slow), "seresnet18-cwcnn", "test_vit"],
+    [slow("densenet121-cwcnn"), slow("seresnet18-cwcnn"), "test_vit"],
 )
 def test_a_family_trains_resumes_exports_and_measures(colours, tmp_path, name):
     flags = ["--model", name, "--data", colours, "--out", tmp_path, "--image-size", "32x48"]

@@ -200,6 +200,7 @@ def test_damaged_images_and_the_held_out_part(colours, tmp_path, cache_mib):
     assert (row["val_images"], row["skipped_images"]) == ("3", "1")
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_checkpoint_that_exports(colours, tmp_path):
     data = shutil.copytree(colours, tmp_path / "data")
     # A flat validation folder with a label file, as ImageNet's comes.

@@ -1,6 +1,7 @@
 """What every command has: grouped help, the library's messages, and errors without tracebacks."""
 
 import logging
+import os
 import re
 import warnings
 from collections import Counter
@@ -71,6 +72,8 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         """Run, and report what the user can mend as a short message and exit status 1."""
+        # torch's threads would spin for longer, on a core that their peer needs on a busy machine.
+        os.environ.setdefault("GOMP_SPINCOUNT", "5000")
         try:
             with _library_messages_shown():
                 return super().invoke(ctx)
