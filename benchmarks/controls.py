@@ -65,7 +65,7 @@ def linear_probe(images: Path, out: Path, _seconds: float) -> None:
 
 
 def _export(model: nn.Module, out: Path, classes: list[str], size: int) -> None:
-    inputs = wcnn.Preprocessing(size=size, crop_fraction=_CROP)
+    inputs = wcnn.Preprocessing(size=(size, size), crop_fraction=_CROP)
     export_model(model.eval(), out, classes=classes, preprocessing=inputs)
 
 

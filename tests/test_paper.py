@@ -1,3 +1,5 @@
+import pytest
+
 from benchmarks import paper
 from tests.support import fails, succeeds
 from wcnn_runtime import load_results

@@ -1,6 +1,9 @@
 """Starting from trained weights: the head first, the probe, fewer blocks, pooling, and minutes."""
 
+import csv
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,7 +53,7 @@ def test_the_head_is_fitted_before_any_step(start, tmp_path, monkeypatch):
 
 
 def test_a_head_that_knows_the_classes_is_kept(start, colours, tmp_path, monkeypatch):
-    succeeds(train, *start("test_resnet", "--recipe", "probe"))
+    succeeds(train, *start("test_vit", "--recipe", "probe"))
     monkeypatch.setattr(loop, "start_head", None)
     flags = ["--init", tmp_path / "run/model.safetensors", "--data", colours, "--epochs", 1]
     assert "the fast recipe" in succeeds(train, *flags, "--out", tmp_path / "next").stderr
@@ -108,6 +111,20 @@ def test_card_v4():
 def test_what_cannot_apply_is_refused(start, tmp_path, name, flags, saying):
     fails(train, *start(name, *flags), saying=saying)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_probe_in_a_hurry_learns_from_some_images_of_each_class(start, tmp_path, monkeypatch):
+    monkeypatch.setattr("wcnn_training.run.head._TIMED_IMAGES", 0)
+    counts = []
+    for minutes in (1e-9, 60):
+        flags = start("test_resnet", "--recipe", "probe", "--minutes", minutes)
+        succeeds(train, *flags)
+        out = Path(flags[flags.index("--out") + 1])
+        (row,) = csv.DictReader((out / "metrics.csv").read_text().splitlines())
+        counts.append(int(row["train_images"]))
+        assert float(row["val_top1"]) == 1
+        shutil.rmtree(out)
+    assert counts == [12, 21]
 
 
 def test_a_probe_needs_trained_weights(colours, tmp_path):

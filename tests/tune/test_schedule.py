@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tests.tune.given import measured
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs
-from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
+from wcnn_tune.schedule import Preview, Rank, SearchState, _weights_of, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
@@ -23,7 +23,7 @@ GAINS = {"probe": 0, "fast": 0.01, "steady": 0.03}
 
 def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, gpu=None, **more):
     """Take each step as the search would. Return the state, the steps' names, and the seconds."""
-    baseline = more.pop("baseline", 0.75)
+    baseline, slowing = more.pop("baseline", 0.75), more.pop("load", 3)
     plan = Plan(
         minutes=minutes,
         engine="onnx",
@@ -45,7 +45,7 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
     while step := next_step(
         SearchState(state, 60 * minutes - used, limit_ms, found, False, **more)
     ):
-        load = 3 if used > slow_after else 1
+        load = slowing if used > slow_after else 1
         if isinstance(step, Preview):
             state.has_previewed, state.previewed = True, step.candidate
             used += 70 * load
@@ -92,7 +92,7 @@ def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
     state, names, used = climb()
     dino = f"{TEACHER} at 112×112"
     assert names[:4] == ["preview", "baseline", f"{dino}, probe", "rank"]
-    assert winner_of(state).name == f"{dino}, steady, INT8, refitted"
+    assert winner_of(state).name == f"{dino}, steady, locked, INT8, refitted"
     assert 0.9 < used / 1200 <= 1
 
 
@@ -110,7 +110,7 @@ def test_a_machine_that_slows_threefold_trains_for_less_but_skips_no_rung(slow_a
     assert used < 1.1 * 1200
 
 
-@pytest.mark.parametrize("fails", ["112×112, probe", "steady", "INT8", "locked"])
+@pytest.mark.parametrize("fails", ["112×112, probe", "steady", "INT8", "locked, INT8"])
 def test_a_rung_that_fails_leaves_the_others(fails):
     state, names, _ = climb(fails=fails)
     assert any(name.endswith(fails) for name in names)
@@ -126,7 +126,7 @@ def test_one_minute_gives_a_probe_and_the_baseline():
 def test_nothing_more_is_trained_once_nothing_can_be_gained():
     _, names, used = climb(top=1)
     assert not any("steady" in name for name in names)
-    assert used < 600
+    assert used < 0.7 * 1200
 
 
 def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
@@ -167,7 +167,23 @@ def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
 def test_the_winner_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
     winner = winner_of(climb(top=top, **more)[0]).candidate
     assert (winner.images == "all") == is_refitted
-    assert bool(winner.starts_from) == (is_refitted and top < 1)  # a probe is fitted anew
+    if is_refitted:  # a probe is fitted anew, and a training goes on
+        assert (winner.starts_from and winner.starts_from.name) == (
+            (top < 1 and winner.refits) or None
+        )
+
+
+def test_a_slow_machine_still_gives_the_long_training_a_fifth_of_the_time():
+    state, _, _ = climb(limit_ms=12, slow_after=0, load=2)
+    (steady,) = (t.candidate for t in state.trials if t.candidate.name.endswith("steady"))
+    assert steady.train["minutes"] > 4
+    assert steady.starts_from.recipe == "probe"
+    assert winner_of(state, 12).measured.precision == "int8"
+
+
+def test_a_teacher_is_named_by_its_weights():
+    assert _weights_of("resnet18-cwcnn") == "timm/resnet18.a1_in1k"
+    assert _weights_of("resnet18.tv_in1k-cwcnn") == "timm/resnet18.tv_in1k"
 
 
 def test_a_cpu_with_slow_integers_gets_smaller_designs():

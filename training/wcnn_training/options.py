@@ -91,7 +91,7 @@ class TrainOptions(LockOptions, RunOptions):
     epochs: int | None = option(None, "Passes over the data. Default: the recipe's.", "N", ge=1)
     minutes: float | None = option(
         None,
-        "Hurry the schedule by the clock, where the epochs would take longer.",
+        "Follow the clock, where the epochs, or a probe of all images, would take longer.",
         "N",
         gt=0,
         le=1e6,

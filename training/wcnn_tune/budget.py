@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from threading import Event, Thread
 
 from wcnn.errors import WcnnError
-from wcnn_tune.state import USUAL_NEAR_SHARE, Candidate, Plan, State
+from wcnn_tune.state import USUAL_NEAR_SHARE, Candidate, Design, Plan, State
 
 PROOF_SHARE = 0.15
 ESTIMATE_SHARE = 0.025  # for each candidate
@@ -74,17 +74,18 @@ def proof_seconds(plan: Plan) -> float:
     return 2 * PROOF_VIEWS * plan.images["prove"] * plan.view_seconds
 
 
-def trial_seconds(state: State) -> float:
+def trial_seconds(state: State, design: Design | None) -> float:
     """Return the time to export and measure a candidate: the latest plain one's, as loads vary."""
-    plain = (
-        t.seconds for t in reversed(state.trials) if t.measured and not t.candidate.needs_images
-    )
-    return next(filter(None, plain), estimate_seconds(state.plan))
+    plain = [t for t in state.trials if t.measured and t.seconds and not t.candidate.needs_images]
+    known = [each for each in plain if each.candidate.design == design] or plain
+    return known[-1].seconds if known else estimate_seconds(state.plan)
 
 
 def is_too_late(state: State, candidate: Candidate, seconds_left: float) -> bool:
-    """Whether a candidate would take the proof's time. The first file is measured in any case."""
-    needed = candidate.seconds + trial_seconds(state) + proof_seconds(state.plan)
+    """Whether a candidate would take half of the proof's time. The first file never does."""
+    needed = (
+        candidate.seconds + trial_seconds(state, candidate.design) + proof_seconds(state.plan) / 2
+    )
     return needed > seconds_left and not state.is_previewed(candidate)
 
 

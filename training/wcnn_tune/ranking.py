@@ -17,7 +17,8 @@ from wcnn_tune.portfolio import variants
 from wcnn_tune.shortlist import is_hopeless, shortlist
 from wcnn_tune.state import Design, Ranked, State
 
-_IMAGES_A_SECOND = 4  # of the time for ranking
+_CALLS_AN_IMAGE = 25  # of the stock network, in the time that ranking all designs takes for one
+_MOST_IMAGES = 2000
 _LEAST_IMAGES = 200
 _LEAST_OF_A_CLASS = 4
 _FIRST_SHARE = 0.75  # of the time, with the rest for the best one's variants
@@ -36,7 +37,8 @@ def rank(
     start = time.monotonic()
     images = builder.images("train")
     least = max(_LEAST_IMAGES, _LEAST_OF_A_CLASS * len(images.class_names()))
-    count = max(least, min(int(_IMAGES_A_SECOND * seconds), 2000))
+    affordable = int(1000 * seconds / (_CALLS_AN_IMAGE * state.plan.stock_ms))
+    count = max(least, min(affordable, _MOST_IMAGES))
     images = images.balanced_sample(count, builder.options.seed)
     counts = Counter(images.labels)
     sizes = [counts[name] for name in images.class_names()]

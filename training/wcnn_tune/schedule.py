@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from wcnn.spec import parse_name
 from wcnn_tune import budget
 from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import TEACHER, baseline_design
@@ -19,13 +20,15 @@ _RANKING_SHARE = 0.1
 _TRIAL_SHARE = 0.06
 _LEAST_TRAINING_SHARE = 0.03
 _REFIT_SHARE = 0.04
+_TRAINING_SHARE = 0.3  # no time is kept for a refit that would leave less
 
 _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
+_PROBE_SECONDS = 42  # so that the first file is there within two minutes
 _LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
 _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
-_INT8_TRIALS = 2.5  # its calibration takes about as long as so many plain trials
+_INT8_TRIALS = 1.5  # its calibration takes about as long as so many plain trials
 _BEST_SPEED_UP = 3.5  # from lower precision
 
 
@@ -98,7 +101,7 @@ def _ladder(search: SearchState) -> Iterator[Step]:
     """Yield each step in turn. Each may assume that the earlier ones are done."""
     state = search.state
     if _previews(search):
-        yield from (Preview(_probe(d)) for d in search.designs if search.is_fast_enough(d))
+        yield from (Preview(_probe(search, d)) for d in search.designs if search.is_fast_enough(d))
     yield _baseline(search)
     yield from (trial.candidate for trial in state.trials)
     if state.previewed:
@@ -133,7 +136,7 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     listed = shortlist([each for each in usable if search.is_fast_enough(each.design)])
     if not listed:
         return
-    yield _probe(listed[0].design)
+    yield _probe(search, listed[0].design)
     yield from _within_limit(search, listed[0].design)
     winner = choose(search.completed, search.max_time)
     if winner.time <= search.max_time and winner.merit[0] >= _NOTHING_TO_GAIN:
@@ -170,29 +173,37 @@ def _student(search: SearchState, designs: Sequence[Design]) -> Design | None:
     return next(each for each in fitting if each in tied)
 
 
-def _probe(design: Design) -> Candidate:
+def _probe(search: SearchState, design: Design) -> Candidate:
     name = f"{design.name}, probe"
-    flags = design.flags | {"recipe": "probe"}
+    seconds = min(_PROBE_SECONDS, search.share(0.25))
+    flags = design.flags | {"recipe": "probe", "minutes": _minutes(seconds)}
     return Candidate(name=name, run=name, design=design, train=flags, images="sample")
 
 
 def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -> Candidate:
+    """Return a training that goes on from the design's latest."""
     seconds = max(seconds, search.share(_LEAST_TRAINING_SHARE))
     flags: Flags = design.flags | {"recipe": recipe, "minutes": _minutes(seconds)}
     flags |= {"mirror": True} if search.state.mirrors else {}
     name = f"{design.name}, {'steady' if recipe == 'steady' else 'fine-tuned'}"
-    return Candidate(name=name, run=name, design=design, train=flags, seconds=seconds)
+    earlier = (each.candidate for each in reversed(search.completed))
+    start = next((each for each in earlier if each.design == design and not each.export), None)
+    if start:  # whose framing it keeps
+        del flags["augment"]
+    return Candidate(
+        name=name, run=name, design=design, train=flags, starts_from=start, seconds=seconds
+    )
 
 
 def _steady(search: SearchState, design: Design) -> Candidate:
-    """Return the long training. It goes on from the design's short one, if there was one."""
-    finishing = (2.5 + _INT8_TRIALS) * budget.trial_seconds(search.state)  # with lock and INT8
-    finishing += _refit_seconds(search) if _may_refit(search) else 0
-    steady = _trained(search, design, "steady", _spare(search) - finishing)
-    flags = steady.train | {"epochs": _MOST_EPOCHS} | _teacher(search, design)
-    own = (each.candidate for each in search.completed if each.candidate.design == design)
-    start = next((each for each in own if each.recipe == "fast"), None)
-    return replace(steady, train=flags, starts_from=start)
+    """Return the long training, which leaves time to measure it, plainly and in its final form."""
+    trial = budget.trial_seconds(search.state, design)
+    seconds = _spare(search) - (2 + _INT8_TRIALS) * trial
+    refitting = search.share(_REFIT_SHARE) + (1 + _INT8_TRIALS) * trial
+    if _may_refit(search) and seconds - refitting >= search.share(_TRAINING_SHARE):
+        seconds -= refitting
+    steady = _trained(search, design, "steady", seconds)
+    return replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS} | _teacher(search, design))
 
 
 def _teacher(search: SearchState, student: Design) -> Flags:
@@ -203,8 +214,15 @@ def _teacher(search: SearchState, student: Design) -> Flags:
     own = own or [each for each in ranking if each.design.model == student.model]
     if not (search.has_unlabelled or all(is_clearly_above(best, each) for each in own)):
         return {"teacher": "none"}
-    stock_network = best.design.model.partition("-")[0]  # a twin has no weights of its own
-    return {} if stock_network == TEACHER else {"teacher": stock_network}
+    return {} if best.design.model == TEACHER else {"teacher": _weights_of(best.design.model)}
+
+
+def _weights_of(model: str) -> str:
+    from wcnn.pretrained.hub import imagenet_repository  # only training needs timm
+
+    name, tagged, tag = model.partition(".")
+    backbone = parse_name(name).backbone
+    return f"timm/{backbone}.{tag.partition('-')[0]}" if tagged else imagenet_repository(backbone)
 
 
 def _minutes(seconds: float) -> float:
@@ -212,34 +230,36 @@ def _minutes(seconds: float) -> float:
 
 
 def _exports(search: SearchState) -> Iterator[Candidate]:
-    """Yield the lock and lower precisions for the leaders, and then the winner's refit."""
-    max_time = search.max_time
+    """Yield the lock and lower precisions for the leader, and then the winner's refit."""
 
     def could_win(each: CompletedTrial) -> bool:
         design = each.candidate.design
         fits = search.is_fast_enough(design) if design else True
-        return fits and each.measured.precision == "fp32" and not each.candidate.refits
+        return fits and not (each.candidate.export or each.candidate.refits)
 
-    leaders = list(filter(could_win, sound(search.completed)))
-    for leader in sorted(finalists(leaders) if leaders else [], key=lambda each: each.flips)[:1]:
+    def winner() -> Candidate:
+        return choose(search.completed, search.max_time).candidate
+
+    if leaders := list(filter(could_win, sound(search.completed))):
+        leader = min(finalists(leaders), key=lambda each: each.flips)
         inputs = leader.measured.quality.preprocessing
-        if not (inputs.whole_frame or inputs.margin):
-            seconds = _INT8_TRIALS * budget.trial_seconds(search.state)  # which must follow
-            yield leader.candidate.plus("locked", {"phase_lock": True}, seconds=seconds)
-        yield from _lower_precisions(search, leader.candidate)
-    winner = choose(search.completed, max_time)
-    if could_win(winner):
-        yield from _lower_precisions(search, winner.candidate)
-    if search.has_source:  # whose own answers may be what the user wants to keep
-        yield from (c for each in leaders[:2] for c in _lower_precisions(search, each.candidate))
-    yield from _refit(search, winner.candidate)
+        can_lock = not (inputs.whole_frame or inputs.margin)
+        locked = [leader.candidate.plus("locked", {"phase_lock": True})] * can_lock
+        # The likeliest form comes first, since each measurement takes time from training.
+        yield from (each for form in locked for each in _lower_precisions(search, form))
+        if search.has_source or not winner().export.get("phase_lock"):
+            yield from _lower_precisions(search, leader.candidate)
+            yield from locked
+    if not (winner().export or winner().refits):
+        yield from _lower_precisions(search, winner())
+    yield from _refit(search, winner())
 
 
 def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Candidate]:
     plan = search.state.plan
     if plan.engine != search.engine:  # the target cannot be timed here
         return
-    seconds = (_INT8_TRIALS - 1) * budget.trial_seconds(search.state)
+    seconds = _INT8_TRIALS * budget.trial_seconds(search.state, candidate.design)
     if plan.on_gpu:
         yield candidate.plus("fp16", {"precision": "fp16"})
     if plan.engine == "trt" or not plan.on_gpu:
@@ -253,18 +273,20 @@ def _may_refit(search: SearchState) -> bool:
     return adds_enough and not search.sets_thresholds
 
 
-def _refit_seconds(search: SearchState) -> float:
-    return search.share(_REFIT_SHARE) + _INT8_TRIALS * budget.trial_seconds(search.state)
-
-
 def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
     """Let the winner learn from the images that chose it, unless they set its thresholds."""
-    if winner.run in (None, "baseline") or winner.refits or not _may_refit(search):
+    if not winner.design or winner.run == "baseline" or winner.refits or not _may_refit(search):
         return
     name = f"{winner.name}, refitted"
-    seconds = _refit_seconds(search) - budget.trial_seconds(search.state)
-    refit = replace(winner, name=name, run=name, images="all", refits=winner.name, seconds=seconds)
-    if winner.recipe != "probe":  # which is fitted anew
-        flags = winner.train | {"minutes": _minutes(search.share(_REFIT_SHARE))}
-        refit = replace(refit, train=flags, starts_from=winner)
-    yield refit
+    is_probe = winner.recipe == "probe"  # which is fitted anew
+    seconds = 2 * 60 * winner.train["minutes"] if is_probe else search.share(_REFIT_SHARE)
+    yield replace(
+        winner,
+        name=name,
+        run=name,
+        train=winner.train | {"minutes": _minutes(seconds)},
+        starts_from=None if is_probe else winner,
+        images="all",
+        refits=winner.name,
+        seconds=seconds + winner.seconds * winner.needs_images,
+    )

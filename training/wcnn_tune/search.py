@@ -223,7 +223,7 @@ class _Search:
             trial.warnings = [str(w.message) for w in caught if w.category is WcnnWarning]
             if original := measured.get(candidate.refits or ""):
                 return original
-            ratio = self._time(file) if baseline else self._time_baseline()
+            ratio = self._time_of(candidate) if baseline else self._time_baseline()
             # The warnings of this would repeat export's, or be of the images that set a recall.
             options = self._options.bench(
                 data=self._builder.part("choose"), perturb=self._options.perturb
@@ -244,6 +244,15 @@ class _Search:
             f"in {ratio * self._state.baseline_ms:.3g} ms."
         )
         return Measurement(quality=quality, time=ratio, precision=precision)
+
+    def _time_of(self, candidate: Candidate) -> float:
+        """Other weights take the same time, unless INT8 leaves other layers in float."""
+        form = candidate.design, candidate.export
+        is_known = candidate.design and not candidate.needs_images
+        for each in completed_trials(self._state) if is_known else ():
+            if (each.candidate.design, each.candidate.export) == form:
+                return each.time
+        return self._time(self._builder.file(candidate))
 
     def _time(self, file: Path) -> float:
         """Return a file's time over the baseline's."""

@@ -24,7 +24,7 @@ _MAX_SIDE = 224
 _MAX_CIFAR_SIDE = 64
 _MIN_CROP_AREA = 0.5
 _FOR_STEPS = {
-    *("epochs", "minutes", "lr", "lr_step", "mirror", "phase_lock"),
+    *("epochs", "lr", "lr_step", "mirror", "phase_lock"),
     *("consistency", "feature_consistency", "teacher", "unlabelled"),
 }
 _RARE = 4  # times fewer images than the most common class

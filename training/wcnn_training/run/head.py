@@ -5,6 +5,8 @@ A random head's first gradients would disturb the pretrained features (Kumar et 
 """
 
 import math
+import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -28,6 +30,8 @@ _START_OF_A_CLASS = 20
 _SOFT = Penalty(decay=1)  # a head that is sure of its images would leave the rest nothing to learn
 _NORM_IMAGES = 256
 _PROBE_IMAGES = 50_000
+_START_SHARE, _PROBE_SHARE = 0.2, 0.85  # of --minutes
+_TIMED_IMAGES, _TIMED_OF_A_CLASS = 100, 4  # which are read however long they take
 
 
 def start_head(job: Job, read: FeatureReader) -> None:
@@ -35,7 +39,7 @@ def start_head(job: Job, read: FeatureReader) -> None:
     classes = job.model.spec.num_classes
     rows = _sample(job.train.targets, max(_START_OF_A_CLASS, _START_IMAGES // classes))
     _adapt_batch_norm(job, rows)
-    views = read(job.model, job.train, rows, _TASK)
+    rows, views = _read_in_time(job, read, rows, _START_SHARE, lambda clean: [clean])
     targets = torch.from_numpy(job.train.targets[rows])
     _install(job, fit_head(views, targets, classes, _SOFT, job.state.settings.balance))
 
@@ -51,7 +55,7 @@ def probe(job: Job, read: FeatureReader) -> None:
         return [clean, *shaken_pairs(clean, inputs, 1).chunk(2)]
 
     torch.manual_seed(settings.seed)
-    views = read(job.model, job.train, rows, _TASK, three_views)
+    rows, views = _read_in_time(job, read, rows, _PROBE_SHARE, three_views)
     targets = torch.from_numpy(job.train.targets[rows])
     groups = with_groups(job.train.images.subset(rows), inputs.depth).group_ids()
     penalty = best_penalty(views, targets, classes, groups, settings.balance)
@@ -63,6 +67,28 @@ def probe(job: Job, read: FeatureReader) -> None:
         loss=float(F.cross_entropy(logits, targets, reduction="sum")),
         correct=float((logits.argmax(dim=1) == targets).sum()),
     )
+
+
+def _read_in_time(
+    job: Job,
+    read: FeatureReader,
+    rows: Indices,
+    share: float,
+    views: Callable[[Tensor], list[Tensor]],
+) -> tuple[Indices, Tensor]:
+    """Return as many of the first rows as that share of --minutes allows, sorted, with features."""
+    minutes = job.state.settings.minutes
+    timed = max(_TIMED_IMAGES, _TIMED_OF_A_CLASS * job.model.spec.num_classes)
+    first = np.sort(rows[:timed] if minutes else rows)
+    start = time.monotonic()
+    features = read(job.model, job.train, first, _TASK, views)
+    (seconds,) = read.world.all_reduce([read.world.is_main * (time.monotonic() - start)])
+    rest = np.sort(rows[len(first) : int(timed * share * 60 * (minutes or 0) / seconds)])
+    if not len(rest):
+        return first, features
+    rows = np.append(first, rest)
+    features = torch.cat([features, read(job.model, job.train, rest, _TASK, views)], dim=1)
+    return np.sort(rows), features[:, np.argsort(rows)]
 
 
 def _adapt_batch_norm(job: Job, rows: Indices) -> None:
@@ -77,11 +103,11 @@ def _adapt_batch_norm(job: Job, rows: Indices) -> None:
 
 
 def _sample(targets: Indices, of_a_class: int) -> Indices:
-    """Return the sorted rows of at most so many random images of each class."""
+    """Return the rows of at most so many random images of each class, the classes in turns."""
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(targets != UNLABELLED))
     by_class = shuffled[np.argsort(targets[shuffled], kind="stable")]
     ranks = np.arange(len(by_class)) - np.searchsorted(targets[by_class], targets[by_class])
-    return np.sort(by_class[ranks < of_a_class])
+    return by_class[np.argsort(ranks, kind="stable")][: np.count_nonzero(ranks < of_a_class)]
 
 
 @torch.no_grad()

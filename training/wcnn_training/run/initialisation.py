@@ -14,6 +14,7 @@ from wcnn.card import ModelCard, Preprocessing
 from wcnn.errors import WcnnError, error_context, warn
 from wcnn.io.reading import sha256_of
 from wcnn.nn.checkpoint import has_card
+from wcnn.nn.models import has_batch_norm
 from wcnn.nn.network import Network
 from wcnn.nn.transfer import transfer
 from wcnn.pretrained.hub import IMAGENET_CLASSES, imagenet_repository, repository_of
@@ -65,7 +66,9 @@ class Initialisation:
         """Whether its last layer already tells these classes, from the same features."""
         if self.pretrained is None:
             return False
-        own = self.pretrained.spec
+        own, training = self.pretrained.spec, self.pretrained.card.training
+        if training and training.recipe == "probe" and has_batch_norm(own):
+            return False  # the first step gives batch norm other statistics
         has_features = (own.blocks, own.pool) == (spec.blocks, spec.pool)
         return has_features and set(classes) <= set(self.pretrained.card.classes)
 
