@@ -24,6 +24,7 @@ GAINS = {"probe": 0, "fast": 0.01, "steady": 0.03}
 def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, gpu=None, **more):
     """Take each step as the search would. Return the state, the steps' names, and the seconds."""
     baseline, slowing = more.pop("baseline", 0.75), more.pop("load", 3)
+    behind = more.pop("behind", 0.08)  # the other networks' probes
     plan = Plan(
         minutes=minutes,
         engine="onnx",
@@ -40,7 +41,9 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
     used, names = 0, []
 
     def score(design):
-        return top - 0.08 * (design.model != TEACHER) - 3 / design.size[0] * (design.size[0] < 112)
+        return (
+            top - behind * (design.model != TEACHER) - 3 / design.size[0] * (design.size[0] < 112)
+        )
 
     while step := next_step(
         SearchState(state, 60 * minutes - used, limit_ms, found, False, **more)
@@ -60,7 +63,10 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
             trial = Trial(candidate=step, seconds=load * (50 if step.needs_images else 20))
             state.trials.append(trial)
             names.append(step.name)
-            used += trial.seconds + 60 * step.train.get("minutes", 0) * (step.run == step.name)
+            training = 60 * step.train.get("minutes", 0) * (step.run == step.name)
+            used += trial.seconds + (
+                min(training, 40 * load) if step.recipe == "probe" else training
+            )
             if fails and step.name.endswith(fails):
                 trial.failure = "failed"
             elif (design := step.design) and step.run != "baseline":
@@ -135,6 +141,11 @@ def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
     assert state.trials[4].candidate.starts_from.name == names[4]
 
 
+def test_a_weak_probe_without_a_rival_goes_straight_to_the_long_training():
+    _, names, _ = climb(minutes=60, limit_ms=12, top=0.85, baseline=0.6, behind=0.2)
+    assert [name.rpartition(", ")[2] for name in names[3:5]] == ["rank", "steady"]
+
+
 @pytest.mark.parametrize("minutes", [8, 60])
 def test_a_baseline_that_beats_the_best_probe_gets_the_long_training(minutes):
     state, _, _ = climb(minutes, limit_ms=12, top=0.8, baseline=0.89)
@@ -179,6 +190,12 @@ def test_a_slow_machine_still_gives_the_long_training_a_fifth_of_the_time():
     assert steady.train["minutes"] > 4
     assert steady.starts_from.recipe == "probe"
     assert winner_of(state, 12).measured.precision == "int8"
+
+
+def test_a_slow_winner_is_proven_on_fewer_images():
+    plan = climb()[0].plan
+    counts = [budget.images_to_prove(plan, seconds, 200) for seconds in (0.005, 0.035, 1)]
+    assert counts == [500, 250, 100]
 
 
 def test_a_teacher_is_named_by_its_weights():

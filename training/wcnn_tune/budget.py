@@ -17,6 +17,7 @@ SAMPLE_IMAGES = 1500
 # The views that the default perturbations show a model of each image.
 _NEAR_TIE_VIEWS = 16
 PROOF_VIEWS = 20
+_LEAST_TO_PROVE = 100
 
 _USUAL_MAX_TIME = 1.1
 _TICK_SECONDS = 5.0
@@ -72,6 +73,12 @@ def estimate_seconds(plan: Plan) -> float:
 
 def proof_seconds(plan: Plan) -> float:
     return 2 * PROOF_VIEWS * plan.images["prove"] * plan.view_seconds
+
+
+def images_to_prove(plan: Plan, view_seconds: float, seconds_left: float) -> int:
+    """Return how many the time allows, where a view of the winner takes so long."""
+    seconds_each = PROOF_VIEWS * (plan.view_seconds + view_seconds)
+    return min(plan.images["prove"], max(_LEAST_TO_PROVE, int(seconds_left / seconds_each)))
 
 
 def trial_seconds(state: State, design: Design | None) -> float:

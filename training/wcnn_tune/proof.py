@@ -14,7 +14,6 @@ from wcnn_tune.options import Flags
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import Candidate, State
 
-_LEAST_IMAGES = 100
 _REVIEWED = 6
 
 
@@ -33,11 +32,9 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     chosen = choose(completed, max_time)
     winner = chosen.candidate
     files = list(dict.fromkeys(map(builder.file, (baseline, winner))))
-    images = state.plan.images["prove"]
-    seconds = budget.proof_seconds(state.plan) * max(1, (1 + chosen.time) / 2)
-    share = clock.until(1.05) / seconds
-    affordable = max(_LEAST_IMAGES, int(share * images))
-    limit = affordable if affordable < images else None
+    view_seconds = chosen.measured.view_seconds * (winner != baseline)
+    affordable = budget.images_to_prove(state.plan, view_seconds, clock.until(1.05))
+    limit = affordable if affordable < state.plan.images["prove"] else None
     flags: Flags = {"data": builder.part("prove"), "perturb": options.perturb, "limit": limit}
     log.info(f"\nProving {winner.name} on images that had no say in the choice.")
     results = builder.benchmark(files, **flags, examples=max(options.examples, _REVIEWED))

@@ -1,5 +1,6 @@
 """The ladder: from the trials so far and the seconds left to the next step. It runs nothing."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,22 +13,24 @@ from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import TEACHER, baseline_design
 from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
 from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
-from wcnn_tune.state import NO_TIME, Candidate, Design, State
+from wcnn_tune.state import NO_TIME, Candidate, Design, Ranked, State
 
 # Shares of the minutes.
 _BASELINE_SHARE = 0.06
 _RANKING_SHARE = 0.1
+_PROBE_SHARE = 0.1
 _TRIAL_SHARE = 0.06
 _LEAST_TRAINING_SHARE = 0.03
 _REFIT_SHARE = 0.04
 _TRAINING_SHARE = 0.3  # no time is kept for a refit that would leave less
 
 _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
-_PROBE_SECONDS = 42  # so that the first file is there within two minutes
+_FIRST_PROBE_SECONDS = 42  # so that the first file is there within two minutes
 _LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
 _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
+_LARGE_INPUT, _LARGE_BATCH = 256**2, 2**20  # pixels; a larger batch takes several GB on a CPU
 _INT8_TRIALS = 1.5  # its calibration takes about as long as so many plain trials
 _BEST_SPEED_UP = 3.5  # from lower precision
 
@@ -101,7 +104,8 @@ def _ladder(search: SearchState) -> Iterator[Step]:
     """Yield each step in turn. Each may assume that the earlier ones are done."""
     state = search.state
     if _previews(search):
-        yield from (Preview(_probe(search, d)) for d in search.designs if search.is_fast_enough(d))
+        seconds = min(_FIRST_PROBE_SECONDS, search.seconds_left / 4)
+        yield from (Preview(_probe(d, seconds)) for d in search.designs if search.is_fast_enough(d))
     yield _baseline(search)
     yield from (trial.candidate for trial in state.trials)
     if state.previewed:
@@ -136,19 +140,26 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     listed = shortlist([each for each in usable if search.is_fast_enough(each.design)])
     if not listed:
         return
-    yield _probe(search, listed[0].design)
+    yield _probe(listed[0].design, search.share(_PROBE_SHARE))
     yield from _within_limit(search, listed[0].design)
     winner = choose(search.completed, search.max_time)
     if winner.time <= search.max_time and winner.merit[0] >= _NOTHING_TO_GAIN:
         return
-    # Where frozen features are weak, only a fine-tuning shows what a network can learn.
     seconds = search.share(_TRIAL_SHARE)
-    if listed[0].score < STRONG_PROBE and seconds >= _LEAST_TRIAL_SECONDS:
+    if _is_contested(search, listed) and seconds >= _LEAST_TRIAL_SECONDS:
         yield from (_trained(search, each.design, "fast", seconds) for each in listed)
     hopefuls = [each.design for each in listed] + [state.trials[0].candidate.design]
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
         yield _steady(search, student)
+
+
+def _is_contested(search: SearchState, listed: Sequence[Ranked]) -> bool:
+    """Where frozen features are weak, only a fine-tuning shows what a network can learn."""
+    baseline, *others = search.completed
+    own = (each for each in others if each.candidate.design == listed[0].design)
+    has_rival = len(listed) > 1 or not any(each.is_more_accurate_than(baseline) for each in own)
+    return has_rival and listed[0].score < STRONG_PROBE
 
 
 def _spare(search: SearchState) -> float:
@@ -173,20 +184,21 @@ def _student(search: SearchState, designs: Sequence[Design]) -> Design | None:
     return next(each for each in fitting if each in tied)
 
 
-def _probe(search: SearchState, design: Design) -> Candidate:
+def _probe(design: Design, seconds: float) -> Candidate:
     name = f"{design.name}, probe"
-    seconds = min(_PROBE_SECONDS, search.share(0.25))
     flags = design.flags | {"recipe": "probe", "minutes": _minutes(seconds)}
     return Candidate(name=name, run=name, design=design, train=flags, images="sample")
 
 
 def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -> Candidate:
-    """Return a training that goes on from the design's latest."""
+    """Return a training that goes on from the design's best."""
     seconds = max(seconds, search.share(_LEAST_TRAINING_SHARE))
     flags: Flags = design.flags | {"recipe": recipe, "minutes": _minutes(seconds)}
+    if not search.state.plan.on_gpu and (pixels := math.prod(design.size)) > _LARGE_INPUT:
+        flags["batch_size"] = max(2, _LARGE_BATCH // pixels)
     flags |= {"mirror": True} if search.state.mirrors else {}
     name = f"{design.name}, {'steady' if recipe == 'steady' else 'fine-tuned'}"
-    earlier = (each.candidate for each in reversed(search.completed))
+    earlier = (each.candidate for each in sorted(search.completed, key=lambda c: -c.merit[0]))
     start = next((each for each in earlier if each.design == design and not each.export), None)
     if start:  # whose framing it keeps
         del flags["augment"]
@@ -279,7 +291,11 @@ def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
         return
     name = f"{winner.name}, refitted"
     is_probe = winner.recipe == "probe"  # which is fitted anew
-    seconds = 2 * 60 * winner.train["minutes"] if is_probe else search.share(_REFIT_SHARE)
+    exporting = winner.seconds * winner.needs_images
+    seconds = search.share(_REFIT_SHARE)
+    if is_probe:
+        left = _spare(search) - exporting - budget.trial_seconds(search.state, winner.design)
+        seconds = max(60 * winner.train["minutes"], left)
     yield replace(
         winner,
         name=name,
@@ -288,5 +304,5 @@ def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
         starts_from=None if is_probe else winner,
         images="all",
         refits=winner.name,
-        seconds=seconds + winner.seconds * winner.needs_images,
+        seconds=seconds + exporting,
     )

@@ -233,17 +233,19 @@ class _Search:
                 file, options, baseline=baseline.quality if baseline else None
             )
         trial.seconds = time.monotonic() - start
+        views = budget.estimate_views(quality.near_share) * self._plan.images["choose"]
+        view_seconds = (time.monotonic() - estimating) / views
         if baseline is None:
-            self._plan.near_share = quality.near_share
-            expected = budget.estimate_seconds(self._plan)
-            self._plan.view_seconds *= (time.monotonic() - estimating) / expected
+            self._plan.near_share, self._plan.view_seconds = quality.near_share, view_seconds
         stable = quality.stable_accuracy
         accuracy = f"{stable.value:.1%} stable accuracy and " if stable else ""
         log.info(
             f"{candidate.name}: about {accuracy}{quality.flip_rate.value:.1%} flips, "
             f"in {ratio * self._state.baseline_ms:.3g} ms."
         )
-        return Measurement(quality=quality, time=ratio, precision=precision)
+        return Measurement(
+            quality=quality, time=ratio, precision=precision, view_seconds=view_seconds
+        )
 
     def _time_of(self, candidate: Candidate) -> float:
         """Other weights take the same time, unless INT8 leaves other layers in float."""

@@ -125,6 +125,8 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     time: float
     """Over the baseline's."""
     precision: str
+    view_seconds: float = 0.0
+    """For rendering one perturbed view, and running it."""
 
 
 class Trial(msgspec.Struct, kw_only=True):

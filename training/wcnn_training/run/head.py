@@ -4,7 +4,6 @@ A random head's first gradients would disturb the pretrained features (Kumar et 
 2202.10054). In the ``probe`` recipe, this is the whole training.
 """
 
-import math
 import time
 from collections.abc import Callable
 
@@ -28,7 +27,7 @@ _TASK = "Fitting the last layer"
 _START_IMAGES = 2000
 _START_OF_A_CLASS = 20
 _SOFT = Penalty(decay=1)  # a head that is sure of its images would leave the rest nothing to learn
-_NORM_IMAGES = 256
+_NORM_BATCHES = 8
 _PROBE_IMAGES = 50_000
 _START_SHARE, _PROBE_SHARE = 0.2, 0.85  # of --minutes
 _TIMED_IMAGES, _TIMED_OF_A_CLASS = 100, 4  # which are read however long they take
@@ -95,8 +94,10 @@ def _adapt_batch_norm(job: Job, rows: Indices) -> None:
     """Give batch norm the statistics of these images, which training's first step will use."""
     reader = BatchReader(job.train.images, job.train.targets, job.train.preprocessing)
     normalise = Normaliser(reader.preprocessing, next(job.model.parameters()).device)
-    shuffled = np.random.default_rng(0).permutation(rows)[:_NORM_IMAGES]
-    plans = map(BatchPlan.unaugmented, np.array_split(shuffled, math.ceil(len(shuffled) / 32)))
+    batch_size = job.state.settings.batch_size
+    shuffled = np.random.default_rng(0).permutation(rows)[: _NORM_BATCHES * batch_size]
+    count = max(1, len(shuffled) // batch_size)
+    plans = map(BatchPlan.unaugmented, np.array_split(shuffled, count))
     batches = (reader[plan] for plan in plans)
     # The features are read next, and that reports a damaged image.
     update_bn((normalise(each.pixels) for each in batches if isinstance(each, Batch)), job.model)
