@@ -98,7 +98,7 @@ def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
     state, names, used = climb()
     dino = f"{TEACHER} at 112×112"
     assert names[:4] == ["preview", "baseline", f"{dino}, probe", "rank"]
-    assert winner_of(state).name == f"{dino}, steady, locked, INT8, refitted"
+    assert winner_of(state).name == f"{dino}, steady, locked, INT8"
     assert 0.9 < used / 1200 <= 1
 
 
@@ -175,13 +175,10 @@ def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
     [({}, True), ({"sets_thresholds": True}, False), ({"images": 50_000}, False)],
 )
 @pytest.mark.parametrize("top", [0.92, 1])
-def test_the_winner_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
+def test_only_a_probe_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
     winner = winner_of(climb(top=top, **more)[0]).candidate
-    assert (winner.images == "all") == is_refitted
-    if is_refitted:  # a probe is fitted anew, and a training goes on
-        assert (winner.starts_from and winner.starts_from.name) == (
-            (top < 1 and winner.refits) or None
-        )
+    assert winner.recipe == ("probe" if top == 1 else "steady")
+    assert (winner.images == "all") == (is_refitted and top == 1)
 
 
 def test_a_slow_machine_still_gives_the_long_training_a_fifth_of_the_time():

@@ -11,7 +11,6 @@ from typing import NamedTuple
 _WARM_UP_SHARE = 0.15
 MIN_IMAGES_FOR_SGD = 10_000  # on fewer, SGD from zero-initialised residuals overfits
 _RELATIVE_LR = 0.04
-_SEQUEL_LR = 0.3  # the full rate would undo what a longer run has settled
 _STEADY_IMAGES = 30_000
 
 
@@ -38,7 +37,6 @@ class Task(NamedTuple):
     batch_size: int | None = None  # if the user chose one
     safe_lr: float | None = None  # for SGD, if the model family needs its own
     weight_scale: float = 0.0  # the typical standard deviation of the pretrained weights
-    is_sequel: bool = False  # to a run of the same recipe, on the same classes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +78,6 @@ class FastRecipe(Recipe):
             # Without batch norm, a step of the same size disturbs a network far more.
             scaled_lr = min(max(_RELATIVE_LR * task.weight_scale, 5e-4), 4e-3)
             lr_at_256 = scaled_lr if task.has_batch_norm else 1.4e-4
-            lr_at_256 *= _SEQUEL_LR if task.is_sequel else 1
         else:
             batch = min(max(2 ** math.floor(math.log2(task.images / 64)), 16), 256)
             epochs = min(max(60_000 // task.images, self.epochs), 100)

@@ -21,8 +21,6 @@ _RANKING_SHARE = 0.1
 _PROBE_SHARE = 0.1
 _TRIAL_SHARE = 0.06
 _LEAST_TRAINING_SHARE = 0.03
-_REFIT_SHARE = 0.04
-_TRAINING_SHARE = 0.3  # no time is kept for a refit that would leave less
 
 _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
 _FIRST_PROBE_SECONDS = 42  # so that the first file is there within two minutes
@@ -211,9 +209,6 @@ def _steady(search: SearchState, design: Design) -> Candidate:
     """Return the long training, which leaves time to measure it, plainly and in its final form."""
     trial = budget.trial_seconds(search.state, design)
     seconds = _spare(search) - (2 + _INT8_TRIALS) * trial
-    refitting = search.share(_REFIT_SHARE) + (1 + _INT8_TRIALS) * trial
-    if _may_refit(search) and seconds - refitting >= search.share(_TRAINING_SHARE):
-        seconds -= refitting
     steady = _trained(search, design, "steady", seconds)
     return replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS} | _teacher(search, design))
 
@@ -279,29 +274,24 @@ def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Can
         yield candidate.plus("INT8", flags, needs_images=True, seconds=seconds)
 
 
-def _may_refit(search: SearchState) -> bool:
-    images = search.state.plan.images
-    adds_enough = images["choose"] >= _WORTH_REFITTING * images.get("train", 0)
-    return adds_enough and not search.sets_thresholds
-
-
 def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
-    """Let the winner learn from the images that chose it, unless they set its thresholds."""
-    if not winner.design or winner.run == "baseline" or winner.refits or not _may_refit(search):
+    """Fit a probe again with the images that chose it, unless they set its thresholds.
+
+    Nothing is left to measure a refit on. A probe's fit is convex, but more steps can do harm.
+    """
+    images = search.state.plan.images
+    adds_little = images["choose"] < _WORTH_REFITTING * images.get("train", 0)
+    if winner.recipe != "probe" or winner.refits or adds_little or search.sets_thresholds:
         return
     name = f"{winner.name}, refitted"
-    is_probe = winner.recipe == "probe"  # which is fitted anew
     exporting = winner.seconds * winner.needs_images
-    seconds = search.share(_REFIT_SHARE)
-    if is_probe:
-        left = _spare(search) - exporting - budget.trial_seconds(search.state, winner.design)
-        seconds = max(60 * winner.train["minutes"], left)
+    left = _spare(search) - exporting - budget.trial_seconds(search.state, winner.design)
+    seconds = max(60 * winner.train["minutes"], left)
     yield replace(
         winner,
         name=name,
         run=name,
         train=winner.train | {"minutes": _minutes(seconds)},
-        starts_from=None if is_probe else winner,
         images="all",
         refits=winner.name,
         seconds=seconds + exporting,

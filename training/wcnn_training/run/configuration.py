@@ -37,10 +37,7 @@ def configure(
     spec = replace(init.spec, num_classes=len(splits.classes))
     task = task_of(options, spec, splits, source is not None)
     name = options.recipe or init.recipe or _recipe_from_scratch(options, task, typical)
-    earlier = source.training if source and source.classes == splits.classes else None
-    is_sequel = earlier is not None and earlier.recipe == name
-    task = task._replace(weight_scale=init.weight_scale(), is_sequel=is_sequel)
-    recipe = RECIPES[name].resolve(task)
+    recipe = RECIPES[name].resolve(task._replace(weight_scale=init.weight_scale()))
     if recipe.is_probe:
         _check_probe(options, init)
     # Only when it is named is a recipe of the paper followed to the letter.
