@@ -16,7 +16,7 @@ from wcnn_tune.cli import tune
 
 CORNERS = {"square": 4, "pentagon": 5, "hexagon": 6}
 IMAGES_PER_CLASS = {"train": 220, "test": 200}
-MINUTES = 5
+MINUTES = 8
 _SIDES = (72, 96)
 _OVERSAMPLING = 4
 _MARKER = ".wcnn-demo"

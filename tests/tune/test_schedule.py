@@ -146,9 +146,9 @@ def test_a_weak_probe_without_a_rival_goes_straight_to_the_long_training():
     assert [name.rpartition(", ")[2] for name in names[3:5]] == ["rank", "steady"]
 
 
-@pytest.mark.parametrize("minutes", [8, 60])
-def test_a_baseline_that_beats_the_best_probe_gets_the_long_training(minutes):
-    state, _, _ = climb(minutes, limit_ms=12, top=0.8, baseline=0.89)
+@pytest.mark.parametrize(("minutes", "baseline"), [(8, 0.89), (60, 0.89), (8, 0.795)])
+def test_a_baseline_as_good_as_the_best_probe_gets_the_long_training(minutes, baseline):
+    state, _, _ = climb(minutes, limit_ms=12, top=0.8, baseline=baseline)
     (steady,) = (t.candidate for t in state.trials if t.candidate.name.endswith("steady"))
     assert steady.starts_from.name == "baseline"
     assert "teacher" not in steady.train  # so it is the recipe's

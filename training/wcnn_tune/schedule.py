@@ -172,14 +172,14 @@ def _within_limit(search: SearchState, design: Design) -> Iterator[Candidate]:
 
 
 def _student(search: SearchState, designs: Sequence[Design]) -> Design | None:
-    """Return the design that has done best so far."""
+    """Return the design that has done best so far. Of equals, the faster gets more steps."""
     fitting = list(filter(search.is_fast_enough, designs))
     tried = [each for each in search.completed if each.candidate.design in fitting]
     if not tried:
         return next(iter(fitting), None)
     tried.sort(key=lambda each: each.merit, reverse=True)
-    tied = [each.candidate.design for each in tried if not tried[0].is_more_accurate_than(each)]
-    return next(each for each in fitting if each in tied)
+    tied = (each for each in tried if not tried[0].is_more_accurate_than(each))
+    return min(tied, key=lambda each: (-each.prior, each.time)).candidate.design
 
 
 def _probe(design: Design, seconds: float) -> Candidate:
