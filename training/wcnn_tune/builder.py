@@ -49,11 +49,13 @@ class Builder:
         """Return the selection that ``Candidate.images`` names. It is written when first used."""
         if name == "train" or (name == "sample" and self.plan.images["train"] <= SAMPLE_IMAGES):
             return self.part("train")
-        train = self.images("train")
         path = self.out / "parts" / f"{name}.json"
-        if name == "sample" and not path.exists():
+        if path.exists():
+            return path
+        train = self.images("train")
+        if name == "sample":
             write_selection(train.balanced_sample(SAMPLE_IMAGES, self.options.seed), path)
-        elif not path.exists():
+        else:
             write_selection(_joined(train, self.images("choose")), path)
         return path
 
@@ -122,14 +124,14 @@ class Builder:
     def without_paths(self, text: str) -> str:
         """Cut the folders that the user named out of a message, for a page that gets shared."""
         options = self.options
-        named: tuple[StrPath | None, ...] = (
+        named = (
             options.out,
             options.data,
             options.source,
             options.labels,
             options.label_file,
+            options.unlabelled,
         )
-        named += (options.unlabelled,)
         paths = {
             each for name in filter(None, named) for each in (Path(name), Path(name).resolve())
         }

@@ -113,17 +113,19 @@ def _settings(options: TuneOptions, dataset: Dataset) -> dict[str, str]:
 
 
 def _contents(options: TuneOptions, images: list[Path]) -> dict[str, str]:
-    digests = b"".join(file_digest(file) or b"" for file in images)
-    contents = {"content of the images": hashlib.sha256(digests).hexdigest()}
+    contents = {"content of the images": _images_digest(images)}
     if options.unlabelled:
         more = DataRoot(options.unlabelled).to_learn_from(labelled=False).paths()
-        digests = b"".join(file_digest(file) or b"" for file in more)
-        contents["content of --unlabelled"] = hashlib.sha256(digests).hexdigest()
+        contents["content of --unlabelled"] = _images_digest(more)
     if options.labels:
         contents["content of --labels"] = sha256_of(Path(options.labels))
     if options.source:
         contents["content of the SOURCE"] = _weights_digest(Path(options.source))
     return contents
+
+
+def _images_digest(images: list[Path]) -> str:
+    return hashlib.sha256(b"".join(file_digest(file) or b"" for file in images)).hexdigest()
 
 
 def _weights_digest(source: Path) -> str:

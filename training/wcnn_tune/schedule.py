@@ -13,7 +13,7 @@ from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import TEACHER, baseline_design
 from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
 from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
-from wcnn_tune.state import NO_TIME, Candidate, Design, Ranked, State
+from wcnn_tune.state import Candidate, Design, Ranked, State
 
 # Shares of the minutes.
 _BASELINE_SHARE = 0.06
@@ -78,7 +78,7 @@ class SearchState:
         if lowered := [each.time for each in own if each.measured.precision != "fp32"]:
             return min(lowered) <= self.max_time
         if own:
-            lost = (t.candidate for t in self.state.trials if t.failure not in (None, NO_TIME))
+            lost = (t.candidate for t in self.state.trials if t.has_failed)
             stays = any(each.design == design and "precision" in each.export for each in lost)
             speed_up = 1 if stays else _BEST_SPEED_UP
             return min(each.time for each in own) <= speed_up * self.max_time
@@ -133,7 +133,8 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     state = search.state
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
-    failed = {trial.candidate.design for trial in state.trials if trial.has_failed}
+    lost = (trial.candidate for trial in state.trials if trial.has_failed)
+    failed = {each.design for each in lost if each.run == each.name}  # not just a further export
     usable = (each for each in state.ranking if each.design not in failed)
     listed = shortlist([each for each in usable if search.is_fast_enough(each.design)])
     if not listed:

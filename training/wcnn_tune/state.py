@@ -139,8 +139,8 @@ class Trial(msgspec.Struct, kw_only=True):
 
     @property
     def has_failed(self) -> bool:
-        """Whether its own training or export failed."""
-        return self.failure not in (None, NO_TIME) and self.candidate.run == self.candidate.name
+        """Whether it was tried, and raised an error."""
+        return self.failure not in (None, NO_TIME)
 
 
 class State(msgspec.Struct, kw_only=True):

@@ -195,7 +195,7 @@ class Summary:
         lines += [
             f"No candidate can pass while it is {loss}." for loss in sorted(set(untested))[:1]
         ]
-        failed = (t for t in self.state.trials if t.failure not in (None, NO_TIME))
+        failed = (t for t in self.state.trials if t.has_failed)
         lines += [f"{trial.candidate.name} {trial.failure}" for trial in failed]
         return lines + self._trial_of(self.winner).warnings
 
