@@ -16,7 +16,7 @@ import timm
 
 import wcnn
 from tests.support import ROOT, require_hub, succeeds
-from wcnn.pretrained.hub import imagenet_repository, repository_of
+from wcnn.pretrained.hub import imagenet_repository, imagenet_weights, repository_of
 from wcnn.pretrained.snapshot import PINS
 from wcnn.pretrained.source import fingerprint, load_source
 from wcnn_export import export_model
@@ -140,3 +140,8 @@ def test_the_advice_for_offline_work_works(tmp_path, monkeypatch):
     subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=tmp_path, check=True)
     shutil.copytree(tmp_path / "hub", cache, dirs_exist_ok=True)
     assert load_source(RESNET18).model.card.source_revision == PINS[RESNET18].commit
+
+
+def test_a_models_name_gives_its_backbones_weights():
+    assert imagenet_weights("resnet18-cwcnn") == "timm/resnet18.a1_in1k"
+    assert imagenet_weights("resnet18.tv_in1k-cwcnn") == "timm/resnet18.tv_in1k"

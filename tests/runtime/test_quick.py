@@ -4,9 +4,10 @@ import shutil
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import wcnn
-from tests.toy_models import colour_model, constant_model, jumpy_model
+from tests.toy_models import colour_model, constant_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, estimate_quality
 from wcnn_runtime.metrics.smooth import (
     exceedances,
@@ -98,3 +99,24 @@ def test_the_estimate_widens_beyond_a_fifth_where_changes_reach_further():
     )[0]
     assert counted > 0.15  # which a fifth of the images could not show
     assert estimate == pytest.approx(counted, rel=0.1)
+
+
+def test_a_rare_sure_answer_that_a_shift_overturns_is_not_called_stable(tmp_path):
+    """The model finds a white spot in one place, and its lead elsewhere hardly moves."""
+    random = np.random.default_rng(0)
+    for number in range(20):
+        pixels = random.integers(0, 8, (32, 32, 3), np.uint8)
+        pixels[16, 16] = 255 * (number < 2)
+        folder = tmp_path / "data" / ("flawed" if number < 2 else "good")
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(folder / f"{number}.png")
+    weights = np.zeros((2, 3, 32, 32))
+    weights[0, 0, 16, 16] = 1
+    model = linear_model(
+        tmp_path / "m.onnx", weights, [0.5, 0], classes=("flawed", "good"), size=32
+    )
+    options = BenchOptions(data=tmp_path / "data", perturb="shift", batches=1, runs=1)
+    counted = benchmark([model], options).models[0].quality
+    assert counted.top1.value == 1
+    assert estimate_quality(model, options).stable_accuracy.value == pytest.approx(0.5)
+    assert counted.stable_accuracy.value == pytest.approx(0.5)

@@ -59,6 +59,18 @@ def test_a_head_that_knows_the_classes_is_kept(start, colours, tmp_path, monkeyp
     assert "the fast recipe" in succeeds(train, *flags, "--out", tmp_path / "next").stderr
 
 
+def test_a_probe_of_a_checkpoint_drops_the_flags_of_its_steps(start, colours, tmp_path):
+    steps = ["--epochs", 1, "--mirror", "--consistency", 1, "--augment", "none"]
+    succeeds(train, *start("test_resnet", *steps))
+    flags = ["--init", tmp_path / "run/model.safetensors", "--data", colours, "--recipe", "probe"]
+    succeeds(train, *flags, "--out", tmp_path / "next")
+    before, after = result(tmp_path), wcnn.load(tmp_path / "next/model.safetensors")
+    weights = after.state_dict()
+    changed = {k for k, value in before.state_dict().items() if not value.equal(weights[k])}
+    assert changed == set(after.head_names())
+    assert after.card.preprocessing == before.card.preprocessing
+
+
 def test_a_probe_changes_the_head_alone_and_is_finished(start, sources, tmp_path):
     flags = start("resnet18", "--recipe", "probe")
     succeeds(train, *flags)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tests.tune.given import measured
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs
-from wcnn_tune.schedule import Preview, Rank, SearchState, _weights_of, next_step
+from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
@@ -29,7 +29,8 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
         minutes=minutes,
         engine="onnx",
         on_gpu=gpu is not None,
-        images={"train": more.pop("images", 1000), "choose": 300, "prove": 500},
+        classes=more.pop("classes", 5),
+        images={"train": 1000, "choose": 300, "prove": 500} | more.pop("parts", {}),
         parts={},
         view_seconds=0.005,
         training=PHOTOS,
@@ -65,10 +66,16 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
             names.append(step.name)
             training = 60 * step.train.get("minutes", 0) * (step.run == step.name)
             used += trial.seconds + (
-                min(training, 40 * load) if step.recipe == "probe" else training
+                min(training or math.inf, 40 * load) * (step.run == step.name)
+                if step.recipe == "probe"
+                else training
             )
             if fails and step.name.endswith(fails):
                 trial.failure = "failed"
+            elif step.refits:
+                trial.measured = next(
+                    t.measured for t in state.trials if t.candidate.name == step.refits
+                )
             elif (design := step.design) and step.run != "baseline":
                 is_low = "precision" in step.export
                 cost = design.least_cost or 0.12  # the baseline's design has no estimate
@@ -98,8 +105,8 @@ def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
     state, names, used = climb()
     dino = f"{TEACHER} at 112×112"
     assert names[:4] == ["preview", "baseline", f"{dino}, probe", "rank"]
-    assert winner_of(state).name == f"{dino}, steady, locked, INT8"
-    assert 0.9 < used / 1200 <= 1
+    assert winner_of(state).name == f"{dino}, steady, locked, INT8, refitted"
+    assert 0.9 < used / 1200 < 1.05
 
 
 @pytest.mark.parametrize("slow_after", [0, 100, 300])
@@ -158,9 +165,11 @@ def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it()
     state, _, _ = climb(limit_ms=1.5)
     winner = winner_of(state, 1.5)
     assert winner.time * BASELINE_MS <= 1.5
-    assert winner.candidate.train["recipe"] == "steady"
-    assert "teacher" not in winner.candidate.train  # so it is the recipe's
-    assert winner_of(climb()[0]).candidate.train["teacher"] == "none"
+    steady = winner.candidate.starts_from
+    assert steady.recipe == "steady"
+    assert steady.taught_by is None
+    assert "teacher" not in steady.train  # so it is the recipe's
+    assert winner_of(climb()[0]).candidate.starts_from.train["teacher"] == "none"
 
 
 def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
@@ -172,13 +181,14 @@ def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
 
 @pytest.mark.parametrize(
     ("more", "is_refitted"),
-    [({}, True), ({"sets_thresholds": True}, False), ({"images": 50_000}, False)],
+    [({}, True), ({"sets_thresholds": True}, False), ({"parts": {"train": 50_000}}, False)],
 )
 @pytest.mark.parametrize("top", [0.92, 1])
-def test_only_a_probe_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
+def test_the_winners_last_layer_is_refitted_on_the_images_that_chose_it(more, is_refitted, top):
     winner = winner_of(climb(top=top, **more)[0]).candidate
-    assert winner.recipe == ("probe" if top == 1 else "steady")
-    assert (winner.images == "all") == (is_refitted and top == 1)
+    recipes = ["probe", *["steady"] * (top < 1), *["probe"] * is_refitted]
+    assert [each.recipe for each in winner.trainings()] == recipes
+    assert (winner.images == "all") == is_refitted
 
 
 def test_a_slow_machine_still_gives_the_long_training_a_fifth_of_the_time():
@@ -195,9 +205,24 @@ def test_a_slow_winner_is_proven_on_fewer_images():
     assert counts == [500, 250, 100]
 
 
-def test_a_teacher_is_named_by_its_weights():
-    assert _weights_of("resnet18-cwcnn") == "timm/resnet18.a1_in1k"
-    assert _weights_of("resnet18.tv_in1k-cwcnn") == "timm/resnet18.tv_in1k"
+def test_a_fine_tuning_that_outdid_the_frozen_networks_teaches_a_faster_one():
+    state, _, _ = climb(minutes=60, limit_ms=12, top=0.8, behind=0.005)
+    (steady,) = (t.candidate for t in state.trials if t.candidate.name.endswith("steady"))
+    assert steady.taught_by.name == f"{TEACHER} at 112×112, fine-tuned"
+    assert steady.design.model != TEACHER
+    runs = [each.run for each in steady.trainings()]
+    assert runs.index(steady.taught_by.starts_from.run) < runs.index(steady.taught_by.run)
+    assert runs[-1] == steady.run
+
+
+def test_a_thousand_classes_are_all_learned_chosen_on_and_proven_in_time():
+    sizes = budget.part_sizes(1200, 0.005, 1000, on_gpu=False)
+    assert min(sizes.values()) >= 1000
+    assert sizes["train"] >= budget.probe_images(1000) >= 5000
+    state, _, used = climb(parts=sizes, classes=1000)
+    assert winner_of(state).candidate.recipe == "steady"
+    assert budget.images_to_prove(state.plan, 1, seconds_left=10) == 1000
+    assert used < 1.1 * 1200
 
 
 def test_a_cpu_with_slow_integers_gets_smaller_designs():

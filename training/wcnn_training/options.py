@@ -12,6 +12,11 @@ from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.recipes import RECIPES
 
 TrainingPrecision = Literal["auto", "fp32", "bf16", "fp16"]
+FOR_STEPS = {
+    *("epochs", "lr", "lr_step", "mirror", "phase_lock", "lock_margin", "lock_cutoff"),
+    *("consistency", "feature_consistency", "teacher", "unlabelled"),
+}
+"""The options that mean nothing to a probe."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,15 +9,17 @@ from threading import Event, Thread
 from wcnn.errors import WcnnError
 from wcnn_tune.state import USUAL_NEAR_SHARE, Candidate, Design, Plan, State
 
-PROOF_SHARE = 0.15
-ESTIMATE_SHARE = 0.025  # for each candidate
-SAMPLE_IMAGES = 1500
-"""A probe gains little from more."""
+_PROOF_SHARE = 0.15
+_ESTIMATE_SHARE = 0.025  # for each candidate
+_SAMPLE_IMAGES, _SAMPLE_OF_A_CLASS = 1500, 6  # a probe gains little from more
+_LEAST_IN_PART = 100  # fewer tell nothing, however short the budget
+_MOST_TO_CHOOSE = 5000
+_TRAINED_A_SECOND = {False: 10, True: 300}  # images, on a CPU and a GPU; more would go unread
 
-# The views that the default perturbations show a model of each image.
+# The views that a model is shown of each image.
 _NEAR_TIE_VIEWS = 16
-PROOF_VIEWS = 20
-_LEAST_TO_PROVE = 100
+_PROOF_VIEWS = 20
+_PROBE_VIEWS = 3
 
 _USUAL_MAX_TIME = 1.1
 _TICK_SECONDS = 5.0
@@ -62,6 +64,23 @@ class Clock:
         return share * 60 * self.minutes - self.used()
 
 
+def part_sizes(seconds: float, view_seconds: float, classes: int, on_gpu: bool) -> dict[str, int]:
+    """Return the most images for each part. A class without one could not be proven."""
+
+    def affordable(share: float, views: float) -> int:
+        return max(_LEAST_IN_PART, classes, int(share * seconds / views / view_seconds))
+
+    return {
+        "train": max(probe_images(classes), int(_TRAINED_A_SECOND[on_gpu] * seconds)),
+        "choose": min(affordable(_ESTIMATE_SHARE, estimate_views()), _MOST_TO_CHOOSE),
+        "prove": affordable(_PROOF_SHARE, 2 * _PROOF_VIEWS),
+    }
+
+
+def probe_images(classes: int) -> int:
+    return max(_SAMPLE_IMAGES, _SAMPLE_OF_A_CLASS * classes)
+
+
 def estimate_views(near_share: float = USUAL_NEAR_SHARE) -> float:
     """Return the views that an estimate shows a model, on average over the images."""
     return 1 + _NEAR_TIE_VIEWS * near_share
@@ -72,13 +91,22 @@ def estimate_seconds(plan: Plan) -> float:
 
 
 def proof_seconds(plan: Plan) -> float:
-    return 2 * PROOF_VIEWS * plan.images["prove"] * plan.view_seconds
+    return 2 * _PROOF_VIEWS * plan.images["prove"] * plan.view_seconds
 
 
 def images_to_prove(plan: Plan, view_seconds: float, seconds_left: float) -> int:
     """Return how many the time allows, where a view of the winner takes so long."""
-    seconds_each = PROOF_VIEWS * (plan.view_seconds + view_seconds)
-    return min(plan.images["prove"], max(_LEAST_TO_PROVE, int(seconds_left / seconds_each)))
+    seconds_each = _PROOF_VIEWS * (plan.view_seconds + view_seconds)
+    affordable = max(_LEAST_IN_PART, plan.classes, int(seconds_left / seconds_each))
+    return min(plan.images["prove"], affordable)
+
+
+def refit_seconds(state: State, design: Design) -> float:
+    """Return the time to fit a head to all images but the proof's."""
+    plan = state.plan
+    own = (t.measured for t in state.trials if t.candidate.design == design)
+    view_seconds = max((each.view_seconds for each in own if each), default=0) or plan.view_seconds
+    return _PROBE_VIEWS * (plan.images["train"] + plan.images["choose"]) * view_seconds
 
 
 def trial_seconds(state: State, design: Design | None) -> float:

@@ -20,7 +20,7 @@ from wcnn.progress import log
 from wcnn.types import Device, StrPath
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import Engine, Results, benchmark, open_engine
-from wcnn_tune.budget import SAMPLE_IMAGES
+from wcnn_tune.budget import probe_images
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import Candidate, Plan
 
@@ -47,14 +47,15 @@ class Builder:
 
     def _training_data(self, name: str) -> Path:
         """Return the selection that ``Candidate.images`` names. It is written when first used."""
-        if name == "train" or (name == "sample" and self.plan.images["train"] <= SAMPLE_IMAGES):
+        sampled = probe_images(self.plan.classes)
+        if name == "train" or (name == "sample" and self.plan.images["train"] <= sampled):
             return self.part("train")
         path = self.out / "parts" / f"{name}.json"
         if path.exists():
             return path
         train = self.images("train")
         if name == "sample":
-            write_selection(train.balanced_sample(SAMPLE_IMAGES, self.options.seed), path)
+            write_selection(train.balanced_sample(sampled, self.options.seed), path)
         else:
             write_selection(_joined(train, self.images("choose")), path)
         return path
@@ -109,11 +110,8 @@ class Builder:
         engine = self.options.engine
         source, flags = self._export_call(candidate, engine)
         rebuilt = self.out / "rebuilt"
-        lines: list[list[str]] = []
-        link = candidate if candidate.run else None
-        while link:
-            lines.insert(0, ["wcnn-train", *self._words(self._train_flags(link, rebuilt))])
-            link = link.starts_from
+        runs = {each.run: self._train_flags(each, rebuilt) for each in candidate.trainings()}
+        lines = [["wcnn-train", *self._words(flags)] for flags in runs.values()]
         source = _checkpoint(candidate, rebuilt) if candidate.run else source
         is_hub_name = not (candidate.run or Path(source).exists())
         flags["out"] = rebuilt / self.result(engine).name
@@ -147,7 +145,7 @@ class Builder:
         words = []
         for name, value in flags.items():
             words.append(flag_name(name))
-            if name in _PATHS:
+            if name in _PATHS or isinstance(value, Path):
                 words.append(self._relative(value))
             elif isinstance(value, tuple | list):
                 words.append(("x" if name in _SIZES else ",").join(map(str, value)))
@@ -168,8 +166,10 @@ class Builder:
     def _train_flags(self, candidate: Candidate, runs: Path) -> Flags:
         flags = candidate.train | self.shared_train_flags()
         if candidate.starts_from:
-            del flags["pretrained"], flags["model"]
+            flags = {name: flags[name] for name in flags if name not in ("pretrained", "model")}
             flags["init"] = _checkpoint(candidate.starts_from, runs)
+        if candidate.taught_by:
+            flags["teacher"] = _checkpoint(candidate.taught_by, runs)
         if flags.get("recipe") == "steady":
             flags |= self.options.flags("unlabelled", "skip_bad")
         data = self._training_data(candidate.images)

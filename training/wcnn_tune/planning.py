@@ -1,7 +1,6 @@
 """Checking a search's inputs, and splitting the images into parts that fit the minutes."""
 
 import math
-from collections import Counter
 from importlib.util import find_spec
 
 import wcnn
@@ -15,10 +14,6 @@ from wcnn_tune.splits import Dataset, rarest, split_dataset
 from wcnn_tune.state import Plan, TrainingPlan
 from wcnn_tune.timing import int8_product_time, time_model
 
-_RARE = 4  # times fewer images than the most common class
-_LEAST_IN_PART = 100  # fewer tell nothing, however short the budget
-_MOST_TO_CHOOSE = 5000
-_TRAINED_A_SECOND = {False: 10, True: 300}  # images, on a CPU and a GPU; more would go unread
 _RENDER_SECONDS = 5e-8  # for each pixel of a view
 _TYPICAL_SHARE = 0.4  # of the stock network's time and pixels, for a trained candidate
 
@@ -39,23 +34,17 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
     stock = time_model(options, None, timed.engine) if source and training else timed
     view_seconds = timed.seconds + _RENDER_SECONDS * math.prod(timed.card.preprocessing.size)
     view_seconds *= 1 if source or timed.on_gpu else _TYPICAL_SHARE
-
-    def affordable(share: float, views: float) -> int:
-        return max(_LEAST_IN_PART, int(share * 60 * options.minutes / views / view_seconds))
-
-    to_train = max(
-        budget.SAMPLE_IMAGES, int(_TRAINED_A_SECOND[timed.on_gpu] * 60 * options.minutes)
-    )
-    most = {"train": to_train} if training else {}
-    to_choose = affordable(budget.ESTIMATE_SHARE, budget.estimate_views())
-    most["choose"] = min(to_choose, _MOST_TO_CHOOSE)
-    most["prove"] = affordable(budget.PROOF_SHARE, 2 * budget.PROOF_VIEWS)
+    classes = len(dataset.images.class_names())
+    most = budget.part_sizes(60 * options.minutes, view_seconds, classes, timed.on_gpu)
+    if not training:
+        del most["train"]
     parts, notes = split_dataset(dataset, options, most, source)
     checks.check_parts(options, parts, source, recall)
     plan = Plan(
         minutes=options.minutes,
         engine=timed.engine,
         on_gpu=timed.on_gpu,
+        classes=classes,
         images={name: len(part) for name, part in parts.items()},
         parts={name: f"parts/{name}.json" for name in parts},
         notes=notes,
@@ -87,11 +76,10 @@ def _describe_images(
 ) -> TrainingPlan:
     interface = (_interface_of(source) if source else {}) | options.flags("depth", "frame")
     sizes = dataset.sizes(interface.get("depth"))
-    class_sizes = Counter(dataset.of("train").labels).values()
     return TrainingPlan(
         size=sizes[len(sizes) // 2],
         is_one_size=len(set(sizes)) == 1,
-        has_rare_class=_RARE * min(class_sizes) <= max(class_sizes),
+        has_rare_class=dataset.of("train").has_rare_class,
         input_size=options.image_size,
         interface=interface,
         int8_product_time=int8_product_time(),

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from wcnn.spec import parse_name
 from wcnn_tune import budget
 from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import TEACHER, baseline_design
@@ -26,6 +25,7 @@ _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
 _FIRST_PROBE_SECONDS = 42  # so that the first file is there within two minutes
 _LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
 _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
+_MOST_FOR_REFIT = 0.5  # of the long training's time
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
 _LARGE_INPUT, _LARGE_BATCH = 256**2, 2**20  # pixels; a larger batch takes several GB on a CPU
@@ -207,30 +207,41 @@ def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -
 
 
 def _steady(search: SearchState, design: Design) -> Candidate:
-    """Return the long training, which leaves time to measure it, plainly and in its final form."""
+    """Return the long training, which leaves time to measure it, export it and refit it."""
     trial = budget.trial_seconds(search.state, design)
     seconds = _spare(search) - (2 + _INT8_TRIALS) * trial
+    refit = budget.refit_seconds(search.state, design) + _INT8_TRIALS * trial
+    if _is_worth_refitting(search) and refit < _MOST_FOR_REFIT * seconds:
+        seconds -= refit
     steady = _trained(search, design, "steady", seconds)
-    return replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS} | _teacher(search, design))
+    steady = replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS})
+    if teacher := _trained_teacher(search, design):
+        return replace(steady, taught_by=teacher)
+    return replace(steady, train=steady.train | _teacher(search, design))
+
+
+def _trained_teacher(search: SearchState, student: Design) -> Candidate | None:
+    """Return a fine-tuning of another design, if that has outdone the best frozen network."""
+    frozen = max(search.state.ranking, key=lambda each: each.score).design
+    best = max(search.completed, key=lambda each: each.merit).candidate
+    has_outdone = any(each.candidate.design == frozen for each in search.completed)
+    is_another = best.design not in (None, student)
+    return best if has_outdone and is_another and best.recipe == "fast" else None
 
 
 def _teacher(search: SearchState, student: Design) -> Flags:
-    """Name the best network, if it ranks above the student or has images to label for it."""
+    """Name the best frozen network, if it ranks above the student or has images to label for it."""
     ranking = search.state.ranking
     best = max(ranking, key=lambda each: each.score)
     own = [each for each in ranking if each.design == student]
     own = own or [each for each in ranking if each.design.model == student.model]
     if not (search.has_unlabelled or all(is_clearly_above(best, each) for each in own)):
         return {"teacher": "none"}
-    return {} if best.design.model == TEACHER else {"teacher": _weights_of(best.design.model)}
+    if best.design.model == TEACHER:
+        return {}
+    from wcnn.pretrained.hub import imagenet_weights  # only training needs torch
 
-
-def _weights_of(model: str) -> str:
-    from wcnn.pretrained.hub import imagenet_repository  # only training needs timm
-
-    name, tagged, tag = model.partition(".")
-    backbone = parse_name(name).backbone
-    return f"timm/{backbone}.{tag.partition('-')[0]}" if tagged else imagenet_repository(backbone)
+    return {"teacher": imagenet_weights(best.design.model)}
 
 
 def _minutes(seconds: float) -> float:
@@ -275,25 +286,29 @@ def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Can
         yield candidate.plus("INT8", flags, needs_images=True, seconds=seconds)
 
 
-def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
-    """Fit a probe again with the images that chose it, unless they set its thresholds.
-
-    Nothing is left to measure a refit on. A probe's fit is convex, but more steps can do harm.
-    """
+def _is_worth_refitting(search: SearchState) -> bool:
     images = search.state.plan.images
-    adds_little = images["choose"] < _WORTH_REFITTING * images.get("train", 0)
-    if winner.recipe != "probe" or winner.refits or adds_little or search.sets_thresholds:
+    adds_enough = images["choose"] >= _WORTH_REFITTING * images.get("train", math.inf)
+    return adds_enough and not search.sets_thresholds
+
+
+def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
+    """Fit the winner's last layer again, with the images that chose it.
+
+    Nothing is left to measure a refit on. This fit is convex, where more steps could do harm.
+    """
+    design = winner.design
+    if not design or winner.refits or winner.name == "baseline" or not _is_worth_refitting(search):
         return
     name = f"{winner.name}, refitted"
-    exporting = winner.seconds * winner.needs_images
-    left = _spare(search) - exporting - budget.trial_seconds(search.state, winner.design)
-    seconds = max(60 * winner.train["minutes"], left)
     yield replace(
         winner,
         name=name,
         run=name,
-        train=winner.train | {"minutes": _minutes(seconds)},
+        train={"recipe": "probe"},
+        starts_from=winner,
+        taught_by=None,
         images="all",
         refits=winner.name,
-        seconds=seconds + exporting,
+        seconds=budget.refit_seconds(search.state, design) + winner.seconds * winner.needs_images,
     )

@@ -174,8 +174,8 @@ class _Search:
         else:
             self._builder.publish(candidate)
             self._state.previewed = candidate
-            result = self._builder.result(self._plan.engine)
-            log.info(f"{result} is usable after {self._clock.used():.0f} s, though not yet proven.")
+            result, used = self._builder.result(self._plan.engine), self._clock.used()
+            log.info(f"{result} is usable after {used:.0f} s, though neither timed nor proven.")
         self._state.has_previewed = True
 
     def _try(self, candidate: Candidate) -> None:

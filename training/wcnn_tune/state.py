@@ -1,6 +1,7 @@
 """What a search has planned and tried, as it is saved for going on."""
 
 import hashlib
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,7 @@ class Plan(msgspec.Struct, kw_only=True):
     engine: str
     """What candidates are built as: the engine asked for, or ONNX if that cannot run here."""
     on_gpu: bool
+    classes: int = 1
     images: dict[str, int]
     """In each part."""
     parts: dict[str, str]
@@ -100,6 +102,7 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
     train: Flags = {}
     starts_from: "Candidate | None" = None
     """The one whose weights it trains further."""
+    taught_by: "Candidate | None" = None
     images: str = "train"
     """What it learns from: that split, a ``sample`` of it, or ``all`` but the proof's."""
     refits: str | None = None
@@ -113,6 +116,11 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def recipe(self) -> str:
         return self.train.get("recipe", "fast")
+
+    def trainings(self) -> list["Candidate"]:
+        """List those whose training its weights need, in order, with itself at the end."""
+        earlier = (each.trainings() for each in (self.starts_from, self.taught_by) if each)
+        return [*chain(*earlier), self] if self.run else []
 
     def plus(self, name: str, flags: Flags, **more: object) -> "Candidate":
         """Return a candidate with the same weights, and further export flags."""

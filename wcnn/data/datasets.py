@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -23,6 +24,9 @@ from wcnn.data.folders import (
 from wcnn.data.label_files import read_label_file
 from wcnn.errors import BadArgumentError, WcnnError, some
 from wcnn.types import Indices, StrPath
+
+RARE = 4
+"""A rare class has so many times fewer images than the most common."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,11 @@ class LabelledImages:
     @property
     def is_labelled(self) -> bool:
         return any(self.labels)
+
+    @property
+    def has_rare_class(self) -> bool:
+        sizes = Counter(self.labels).values()
+        return RARE * min(sizes) <= max(sizes)
 
     def path(self, index: int) -> Path:
         return self.folder / self.files[index]

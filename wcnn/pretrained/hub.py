@@ -11,6 +11,7 @@ from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, brief
 from wcnn.io.reading import read_text
 from wcnn.pretrained.timm_config import TimmConfig, decode_timm_config, is_timm_config
+from wcnn.spec import parse_name
 
 CONFIG = "config.json"
 PROCESSOR = "preprocessor_config.json"
@@ -120,6 +121,19 @@ def imagenet_repository(backbone: str) -> str:
             "give a state dict, as in --pretrained FILE"
         )
     return found
+
+
+def split_tag(model: str) -> tuple[str, str]:
+    """Take the tag of timm's weights out of a model's name, such as resnet50.a1_in1k-cwcnn."""
+    tagged = re.fullmatch(r"(\w+)(\.\w+)(-.*)?", model)
+    return (tagged[1] + (tagged[3] or ""), tagged[2]) if tagged else (model, "")
+
+
+def imagenet_weights(model: str) -> str:
+    """Return the repository of the weights that ``--pretrained`` takes for a model."""
+    name, tag = split_tag(model)
+    backbone = parse_name(name).backbone
+    return f"timm/{backbone}{tag}" if tag else imagenet_repository(backbone)
 
 
 def imagenet_classes() -> tuple[str, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wcnn.card import Preprocessing
+from wcnn.data.datasets import RARE
 from wcnn.data.transforms import decode_for, decode_for_each, read_centre_crop
 from wcnn.progress import progress
 from wcnn.types import Doubles, Indices, Pixels
@@ -86,7 +87,9 @@ class QuickEvaluation:
             families.setdefault(kind.family, []).append(rates)
         means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
         stays = np.ones(len(own_leads), bool)
-        stays[near] = np.min(rows, axis=1) > 0
+        rare = _rare_answers(top_two[:, 0], near)
+        rows += self._view_leads(classifier, rare, top_two)
+        stays[np.append(near, rare)] = np.min(rows, axis=1) > 0
         return QuickAnswers(top_two, own_leads, near, stays, means)
 
     def view_leads(
@@ -137,3 +140,13 @@ class QuickEvaluation:
             kind.name: columns[:, [starts.index(kind.start_name), *islice(later, kind.steps)]]
             for kind in self._kinds
         }
+
+
+def _rare_answers(answers: Indices, near: Indices) -> Indices:
+    """Return the other images to perturb, which weigh most in a mean over the classes.
+
+    A small defect's lead is large, and still vanishes when the defect leaves the frame.
+    """
+    counts = np.bincount(answers)
+    rare = np.setdiff1d(np.flatnonzero(RARE * counts[answers] <= counts.max()), near)
+    return rare[np.argsort(counts[answers[rare]], kind="stable")][: len(near)]

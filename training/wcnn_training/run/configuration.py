@@ -1,7 +1,6 @@
 """Settling a new run's card and settings: flags first, then the source, then the data."""
 
 import math
-from collections import Counter
 
 from msgspec.structs import replace
 
@@ -14,7 +13,7 @@ from wcnn.phase_lock import TRAINED_CUTOFF, make_lock
 from wcnn.spec import ModelSpec
 from wcnn.types import Size
 from wcnn_training.data.splits import Splits
-from wcnn_training.options import TrainOptions, as_size
+from wcnn_training.options import FOR_STEPS, TrainOptions, as_size
 from wcnn_training.recipes import MIN_IMAGES_FOR_SGD, RECIPES, Recipe, Task
 from wcnn_training.run.initialisation import Initialisation
 from wcnn_training.run.state import TrainingSettings
@@ -23,11 +22,6 @@ _MIN_SIDE = 32
 _MAX_SIDE = 224
 _MAX_CIFAR_SIDE = 64
 _MIN_CROP_AREA = 0.5
-_FOR_STEPS = {
-    *("epochs", "lr", "lr_step", "mirror", "phase_lock"),
-    *("consistency", "feature_consistency", "teacher", "unlabelled"),
-}
-_RARE = 4  # times fewer images than the most common class
 
 
 def configure(
@@ -46,8 +40,7 @@ def configure(
     inputs = _preprocessing(options, init, recipe, spec, typical, is_papers)
     spec = with_input_size(spec, inputs.size)
     spec.check_input_size(inputs.size)
-    sizes = Counter(splits.train.labels).values()
-    has_rare_class = _RARE * min(sizes) <= max(sizes) and not is_papers
+    has_rare_class = splits.train.has_rare_class and not is_papers
     settings = replace(
         TrainingSettings.new(options, name, recipe, inputs.size),
         augment="none" if inputs.whole_frame else options.augment or recipe.augment,
@@ -69,7 +62,7 @@ def configure(
 def _check_probe(options: TrainOptions, init: Initialisation) -> None:
     if init.pretrained is None:
         raise WcnnError("--recipe probe fits a last layer to trained weights; add --pretrained")
-    for name in _FOR_STEPS.intersection(options.given(TrainOptions)):
+    for name in FOR_STEPS.intersection(options.given(TrainOptions)):
         raise WcnnError(f"{flag_name(name)}: --recipe probe takes no steps; drop one of them")
 
 

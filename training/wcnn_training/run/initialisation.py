@@ -1,7 +1,6 @@
 """A run's architecture and initial weights, from --model, --pretrained and --init."""
 
 import dataclasses
-import re
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -17,12 +16,12 @@ from wcnn.nn.checkpoint import has_card
 from wcnn.nn.models import has_batch_norm
 from wcnn.nn.network import Network
 from wcnn.nn.transfer import transfer
-from wcnn.pretrained.hub import IMAGENET_CLASSES, imagenet_repository, repository_of
+from wcnn.pretrained.hub import IMAGENET_CLASSES, imagenet_weights, repository_of, split_tag
 from wcnn.pretrained.source import load_source, weights_file
 from wcnn.spec import ModelSpec, parse_name
 from wcnn_training.data.batches import Batch, BatchPlan, BatchReader
 from wcnn_training.data.transforms import Normaliser
-from wcnn_training.options import TrainOptions, as_size
+from wcnn_training.options import FOR_STEPS, TrainOptions, as_size
 from wcnn_training.recipes import Recipe
 from wcnn_training.run.folder import ELSEWHERE, check_same_flags
 
@@ -59,8 +58,8 @@ class Initialisation:
             is_same_size = as_size(options.image_size or size) == size
             flags |= {"phase_lock": True, "lock_cutoff": lock.cutoff}
             flags["lock_margin"] = lock.margin if is_same_size else None
-        given = options.given(TrainOptions)
-        return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in given})
+        kept = {*options.given(TrainOptions), *(FOR_STEPS if options.recipe == "probe" else ())}
+        return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in kept})
 
     def has_head_for(self, spec: ModelSpec, classes: tuple[str, ...]) -> bool:
         """Whether its last layer already tells these classes, from the same features."""
@@ -152,18 +151,15 @@ def _name_and_source(options: TrainOptions) -> tuple[str | None, str | None]:
     """Return the model's name without a tag, and the hub name or path of its weights."""
     if options.init and options.pretrained:
         raise WcnnError("give --pretrained or --init, not both")
-    # timm's names may carry the tag of their weights, as in resnet50.a1_in1k.
-    tagged = re.fullmatch(r"(\w+)(\.\w+)(-.*)?", options.model or "")
-    name = tagged[1] + (tagged[3] or "") if tagged else options.model
-    if tagged and options.pretrained is not True:
+    name, tag = split_tag(options.model) if options.model else (None, "")
+    if tag and options.pretrained is not True:
         raise WcnnError(f"--model {options.model}: a tag names weights; add --pretrained alone")
     if options.pretrained is not True:
         source = options.pretrained or options.init
         return name, str(source) if source else None
-    if name is None:
+    if not options.model:
         raise WcnnError("--pretrained needs --model NAME, or a SOURCE after it")
-    backbone = parse_name(name).backbone
-    return name, f"timm/{backbone}{tagged[2]}" if tagged else imagenet_repository(backbone)
+    return name, imagenet_weights(options.model)
 
 
 def _spec(options: TrainOptions, name: str | None, stored: ModelSpec | None) -> ModelSpec:

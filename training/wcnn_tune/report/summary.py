@@ -175,7 +175,7 @@ class Summary:
             )
         if (count := self.state.plan.images["choose"]) < ENOUGH_TO_CHOOSE:
             lines.append(f"{count} images are too few to tell candidates apart reliably.")
-        if self.winner.candidate.recipe == "steady":
+        if any(each.recipe == "steady" for each in self.winner.candidate.trainings()):
             lines.append("A longer plain training would also have steadied the baseline somewhat.")
         if self.winner.candidate.run and self.builder.options.source:
             lines.append(
