@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from tests.tune.given import measured
 from wcnn_tune import budget
-from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs
+from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
 from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
@@ -25,6 +25,7 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
     """Take each step as the search would. Return the state, the steps' names, and the seconds."""
     baseline, slowing = more.pop("baseline", 0.75), more.pop("load", 3)
     behind = more.pop("behind", 0.08)  # the other networks' probes
+    misjudged = more.pop("misjudged", 1)  # the designs' times ÷ their estimates
     plan = Plan(
         minutes=minutes,
         engine="onnx",
@@ -78,8 +79,9 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
                 )
             elif (design := step.design) and step.run != "baseline":
                 is_low = "precision" in step.export
-                cost = design.least_cost or 0.12  # the baseline's design has no estimate
-                ms = gpu(design) if gpu else STOCK_MS * cost * (1 if is_low else 2.4)
+                cost = misjudged * design.least_cost or 0.12  # the baseline's has no estimate
+                fp32 = 2.4 if gains_from_int8(design) else 1
+                ms = gpu(design) if gpu else STOCK_MS * cost * (1 if is_low else fp32)
                 trial.measured = measured(
                     0.02,
                     ms / BASELINE_MS,
@@ -172,6 +174,14 @@ def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it()
     assert winner_of(climb()[0]).candidate.starts_from.train["teacher"] == "none"
 
 
+def test_a_design_that_just_misses_the_limit_gets_a_smaller_input_and_not_another_network():
+    state, names, _ = climb(limit_ms=1.5, behind=0.01, misjudged=1.6)
+    first, second = (t.candidate.design for t in state.trials[2:4])
+    assert (first.model, first.size, second.size) == (second.model, (160, 160), (136, 136))
+    assert winner_of(state, 1.5).candidate.design == second
+    assert not any("INT8" in name for name in names)  # which a mobile network gains little from
+
+
 def test_on_a_gpu_a_design_is_judged_by_its_time_at_its_real_size():
     state, _, _ = climb(limit_ms=1, gpu=lambda design: 2 if design.model == TEACHER else 0.9)
     winner = winner_of(state, 1).candidate
@@ -227,7 +237,7 @@ def test_a_thousand_classes_are_all_learned_chosen_on_and_proven_in_time():
 
 def test_a_cpu_with_slow_integers_gets_smaller_designs():
     def sides(product_time):
-        found = designs(PORTFOLIO, replace(PHOTOS, int8_product_time=product_time), 0.25)
+        found = designs(PORTFOLIO, replace(PHOTOS, int8_product_time=product_time), 0.35)
         return {each.model: each.size[0] for each in found[1:] if not each.blocks}
 
     assert sides(0.5)[TEACHER] < sides(0.25)[TEACHER]

@@ -14,6 +14,8 @@ STOCK_SIZE = 224, 224
 TEACHER = "vit_small_patch14_dinov2"
 _BASELINE_SIDE = 128
 _FIXED_COST = 0.045  # of the time at 224 px, which no smaller input saves
+_BESIDE_LOCK = 0.85  # of the limit, for a network that sees a crop
+_SMALLER = 0.85  # of the side
 
 
 class Backbone(NamedTuple):
@@ -25,7 +27,7 @@ class Backbone(NamedTuple):
     cost: float = 0
     """On a CPU, its fp32 time at 224 px ÷ the stock network's. 0 if only a timing can tell."""
     in_products: float = 0
-    """The share of that time in matrix products, which INT8 shortens."""
+    """The share of that time in matrix products, which INT8 shortens. 0 if it hardly does."""
     step: int = 8
     """Its input's sides are multiples of this."""
     depths: tuple[int, ...] = ()
@@ -34,8 +36,8 @@ class Backbone(NamedTuple):
 
 PORTFOLIO = (
     Backbone(TEACHER, (112, 84, 70, 56), (168, 224), 3.8, 0.81, step=14, depths=(12, 8, 6)),
-    Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.4, 0.15),
-    Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.21, 0.17),
+    Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.37),
+    Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.195),
     Backbone(STOCK, (160, 128, 96, 64, 32), (224, 288, 384), 1, 0.9),
 )
 
@@ -59,21 +61,25 @@ def designs(choices: Sequence[Backbone], images: TrainingPlan, most_cost: float)
 
     The first is there even above ``most_cost``: it shows what a looser limit would buy.
     """
+
+    def fits(design: Design) -> bool:
+        return design.least_cost <= most_cost * (1 if design.whole_frame else _BESIDE_LOCK)
+
     usual: list[Design] = []
     large: list[Design] = []
     for backbone in choices:
         for blocks in backbone.depths or (None,):
             small = list(_sized(backbone, backbone.sides, blocks, images))
-            fitting = [each for each in small if each.least_cost <= most_cost]
+            fitting = list(filter(fits, small))
             sides = [side for side in backbone.larger if side**2 <= 1.5 * math.prod(images.size)]
             larger = _sized(backbone, sides, blocks, images)
             usual += [] if usual else small[:1]
             usual += fitting[:1]
-            large += [each for each in larger if each.least_cost <= most_cost][-1:]
+            large += list(filter(fits, larger))[-1:]
             if fitting[:1] == small[:1] and not images.is_one_size:
                 break  # photos gain nothing from fewer blocks but speed
-    if not images.is_one_size:
-        return list(dict.fromkeys(usual + large))
+    if not images.is_one_size:  # on photos, a cut transformer is behind a CNN of its cost
+        return sorted(dict.fromkeys(usual + large), key=lambda each: bool(each.blocks))
     # A camera's frames may differ by a few pixels, which a mean would drown.
     pooled = [replace(each, pool="max") for each in reversed(large)]
     return list(dict.fromkeys(usual[:1] + pooled + usual[1:] + large))
@@ -91,6 +97,23 @@ def variants(design: Design) -> list[Design]:
     return [replace(design, whole_frame=not design.whole_frame), replace(design, pool=pool)]
 
 
+def smaller(design: Design) -> Design:
+    """Return the design for about three quarters of the pixels."""
+    (backbone,) = backbones([design.model])
+    size = _shaped(_SMALLER * math.sqrt(math.prod(design.size)), design.size, backbone.step)
+    return replace(design, size=size, least_cost=design.least_cost * work(size) / work(design.size))
+
+
+def work(size: Size) -> float:
+    """Return a network's time on a CPU for this input ÷ its time at 224 px."""
+    return _FIXED_COST + (1 - _FIXED_COST) * math.prod(size) / math.prod(STOCK_SIZE)
+
+
+def gains_from_int8(design: Design | None) -> bool:
+    """On a CPU, a mobile network's time goes into moving its activations."""
+    return not any(design and design.model == b.name and not b.in_products for b in PORTFOLIO)
+
+
 def _sized(
     backbone: Backbone, sides: Sequence[int], blocks: int | None, images: TrainingPlan
 ) -> Iterator[Design]:
@@ -102,15 +125,13 @@ def _sized(
         size = images.input_size or _shaped(side, shape, backbone.step)
         if backbone.step > 8 and any(length % backbone.step for length in size):
             return
-        area = math.prod(size) / math.prod(STOCK_SIZE)
-        cost = backbone.cost * depth * (_FIXED_COST + (1 - _FIXED_COST) * area)
         yield Design(
             model=backbone.name,
             size=size,
             blocks=blocks if is_cut else None,
             pool="mean" if is_cut else None,  # the class token gathers the picture only late
             whole_frame=images.is_one_size,
-            least_cost=cost * in_int8,
+            least_cost=backbone.cost * depth * work(size) * in_int8,
         )
 
 

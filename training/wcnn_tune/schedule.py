@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from wcnn_tune import budget
 from wcnn_tune.options import Flags
-from wcnn_tune.portfolio import TEACHER, baseline_design
+from wcnn_tune.portfolio import TEACHER, baseline_design, gains_from_int8, smaller, work
 from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
 from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
 from wcnn_tune.state import Candidate, Design, Ranked, State
@@ -73,17 +73,30 @@ class SearchState:
         return share * 60 * self.state.plan.minutes
 
     def is_fast_enough(self, design: Design) -> bool:
-        """Judge a design by the files made of it so far, or else by its estimate."""
-        own = [each for each in self.completed if each.candidate.design == design]
-        if lowered := [each.time for each in own if each.measured.precision != "fp32"]:
-            return min(lowered) <= self.max_time
-        if own:
-            lost = (t.candidate for t in self.state.trials if t.has_failed)
-            stays = any(each.design == design and "precision" in each.export for each in lost)
-            speed_up = 1 if stays else _BEST_SPEED_UP
-            return min(each.time for each in own) <= speed_up * self.max_time
+        """Judge a design by the files made of its network so far, or else by its estimate."""
         plan = self.state.plan
+        times = {each.name: time for each in self.completed if (time := self._scaled(each, design))}
+        files = [each for each in self.completed if each.name in times]
+        lost = (t.candidate for t in self.state.trials if t.has_failed)
+        is_final = (
+            any(each.measured.precision != "fp32" for each in files)
+            or any(each.design == design and "precision" in each.export for each in lost)
+            or not (plan.on_gpu or gains_from_int8(design))
+        )
+        if files and is_final:
+            return min(times.values()) <= self.max_time
+        if any(each.candidate.design == design for each in files):
+            return min(times.values()) <= _BEST_SPEED_UP * self.max_time
         return plan.on_gpu or design.least_cost * plan.stock_ms <= (self.limit_ms or 0)
+
+    def _scaled(self, trial: CompletedTrial, design: Design) -> float | None:
+        """Return the time that a trial's file would take at a design's size, if it can tell."""
+        own = trial.candidate.design
+        if own is None or (own.model, own.blocks) != (design.model, design.blocks):
+            return None
+        if self.state.plan.on_gpu and own.size != design.size:
+            return None
+        return trial.time * work(design.size) / work(own.size)
 
 
 def next_step(search: SearchState) -> Step | None:
@@ -133,10 +146,7 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     state = search.state
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
-    lost = (trial.candidate for trial in state.trials if trial.has_failed)
-    failed = {each.design for each in lost if each.run == each.name}  # not just a further export
-    usable = (each for each in state.ranking if each.design not in failed)
-    listed = shortlist([each for each in usable if search.is_fast_enough(each.design)])
+    listed = shortlist(list(_usable(search)))
     if not listed:
         return
     yield _probe(listed[0].design, search.share(_PROBE_SHARE))
@@ -151,6 +161,21 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
         yield _steady(search, student)
+
+
+def _usable(search: SearchState) -> Iterator[Ranked]:
+    """Yield the ranked designs that are fast enough. One that just is not gets a smaller input."""
+    state = search.state
+    assert state.plan.training is not None
+    lost = (trial.candidate for trial in state.trials if trial.has_failed)
+    failed = {each.design for each in lost if each.run == each.name}  # not just a further export
+    timed = {each.candidate.design for each in search.completed}
+    may_shrink = not (state.plan.on_gpu or state.plan.training.input_size)
+    for each in state.ranking:
+        if may_shrink and each.design in timed and not search.is_fast_enough(each.design):
+            each = replace(each, design=smaller(each.design))
+        if each.design not in failed and search.is_fast_enough(each.design):
+            yield each
 
 
 def _is_contested(search: SearchState, listed: Sequence[Ranked]) -> bool:
@@ -209,8 +234,9 @@ def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -
 def _steady(search: SearchState, design: Design) -> Candidate:
     """Return the long training, which leaves time to measure it, export it and refit it."""
     trial = budget.trial_seconds(search.state, design)
-    seconds = _spare(search) - (2 + _INT8_TRIALS) * trial
-    refit = budget.refit_seconds(search.state, design) + _INT8_TRIALS * trial
+    lowering = _INT8_TRIALS * trial * (search.state.plan.on_gpu or gains_from_int8(design))
+    seconds = _spare(search) - 2 * trial - lowering
+    refit = budget.refit_seconds(search.state, design) + lowering
     if _is_worth_refitting(search) and refit < _MOST_FOR_REFIT * seconds:
         seconds -= refit
     steady = _trained(search, design, "steady", seconds)
@@ -281,7 +307,7 @@ def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Can
     seconds = _INT8_TRIALS * budget.trial_seconds(search.state, candidate.design)
     if plan.on_gpu:
         yield candidate.plus("fp16", {"precision": "fp16"})
-    if plan.engine == "trt" or not plan.on_gpu:
+    if plan.engine == "trt" or (not plan.on_gpu and gains_from_int8(candidate.design)):
         flags = {"precision": "int8", "int8_for": "gpu" if plan.on_gpu else "cpu"}
         yield candidate.plus("INT8", flags, needs_images=True, seconds=seconds)
 
