@@ -201,6 +201,12 @@ def test_the_winners_last_layer_is_refitted_on_the_images_that_chose_it(more, is
     assert (winner.images == "all") == is_refitted
 
 
+def test_nothing_is_tried_after_the_refit():
+    _, names, _ = climb(minutes=60, limit_ms=1.5, top=0.85, baseline=0.6)
+    assert any(name.endswith("fine-tuned") for name in names)
+    assert [name.endswith("refitted") for name in names].index(True) == len(names) - 1
+
+
 def test_a_slow_machine_still_gives_the_long_training_a_fifth_of_the_time():
     state, _, _ = climb(limit_ms=12, slow_after=0, load=2)
     (steady,) = (t.candidate for t in state.trials if t.candidate.name.endswith("steady"))

@@ -223,7 +223,9 @@ def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -
     flags |= {"mirror": True} if search.state.mirrors else {}
     name = f"{design.name}, {'steady' if recipe == 'steady' else 'fine-tuned'}"
     earlier = (each.candidate for each in sorted(search.completed, key=lambda c: -c.merit[0]))
-    start = next((each for each in earlier if each.design == design and not each.export), None)
+    start = next((each for each in earlier if each.design == design), None)
+    if start and start.refits:  # which has learned from the images that will judge this
+        start = start.starts_from
     if start:  # whose framing it keeps
         del flags["augment"]
     return Candidate(
@@ -285,6 +287,8 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
     def winner() -> Candidate:
         return choose(search.completed, search.max_time).candidate
 
+    if winner().refits:
+        return
     if leaders := list(filter(could_win, sound(search.completed))):
         leader = min(finalists(leaders), key=lambda each: each.flips)
         inputs = leader.measured.quality.preprocessing
@@ -295,7 +299,7 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
         if search.has_source or not winner().export.get("phase_lock"):
             yield from _lower_precisions(search, leader.candidate)
             yield from locked
-    if not (winner().export or winner().refits):
+    if not winner().export:
         yield from _lower_precisions(search, winner())
     yield from _refit(search, winner())
 
@@ -324,7 +328,7 @@ def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:
     Nothing is left to measure a refit on. This fit is convex, where more steps could do harm.
     """
     design = winner.design
-    if not design or winner.refits or winner.name == "baseline" or not _is_worth_refitting(search):
+    if not design or winner.name == "baseline" or not _is_worth_refitting(search):
         return
     name = f"{winner.name}, refitted"
     yield replace(
