@@ -15,8 +15,8 @@ from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
 
-PHOTOS = TrainingPlan(size=(200, 266), is_one_size=False, has_rare_class=False)
-FRAMES = TrainingPlan(size=(512, 512), is_one_size=True, has_rare_class=True)
+PHOTOS = TrainingPlan(size=(200, 266), is_one_size=False)
+FRAMES = TrainingPlan(size=(512, 512), is_one_size=True)
 STOCK_MS, BASELINE_MS = 10, 3
 GAINS = {"probe": 0, "fast": 0.01, "steady": 0.03}
 
@@ -106,7 +106,7 @@ def winner_of(state, limit_ms=10):
 def test_a_first_file_comes_first_and_the_long_training_gets_the_rest():
     state, names, used = climb()
     dino = f"{TEACHER} at 112×112"
-    assert names[:4] == ["preview", "baseline", f"{dino}, probe", "rank"]
+    assert names[:4] == ["preview", "baseline", "rank", f"{dino}, probe"]
     assert winner_of(state).name == f"{dino}, steady, locked, INT8, refitted"
     assert 0.9 < used / 1200 < 1.05
 
@@ -134,7 +134,7 @@ def test_a_rung_that_fails_leaves_the_others(fails):
 
 def test_one_minute_gives_a_probe_and_the_baseline():
     state, names, _ = climb(minutes=1.2, limit_ms=12)
-    assert [name.rpartition(", ")[2] for name in names] == ["preview", "baseline", "probe", "rank"]
+    assert [name.rpartition(", ")[2] for name in names] == ["preview", "baseline", "rank", "probe"]
     assert winner_of(state, 12).merit[0] == 0.92
 
 
@@ -150,9 +150,19 @@ def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
     assert state.trials[4].candidate.starts_from.name == names[4]
 
 
+def test_a_rival_is_not_fine_tuned_where_that_would_starve_the_long_training():
+    _, names, _ = climb(limit_ms=12, top=0.8, baseline=0.6)
+    assert [name.rpartition(", ")[2] for name in names[4:6]] == ["fine-tuned", "steady"]
+
+
+def test_a_first_file_that_is_clearly_outranked_is_not_measured():
+    state, names, _ = climb(limit_ms=1.5)
+    assert state.previewed.name not in names
+
+
 def test_a_weak_probe_without_a_rival_goes_straight_to_the_long_training():
     _, names, _ = climb(minutes=60, limit_ms=12, top=0.85, baseline=0.6, behind=0.2)
-    assert [name.rpartition(", ")[2] for name in names[3:5]] == ["rank", "steady"]
+    assert [name.rpartition(", ")[2] for name in names[2:5]] == ["rank", "probe", "steady"]
 
 
 @pytest.mark.parametrize(("minutes", "baseline"), [(8, 0.89), (60, 0.89), (8, 0.795)])
@@ -176,7 +186,7 @@ def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it()
 
 def test_a_design_that_just_misses_the_limit_gets_a_smaller_input_and_not_another_network():
     state, names, _ = climb(limit_ms=1.5, behind=0.01, misjudged=1.6)
-    first, second = (t.candidate.design for t in state.trials[2:4])
+    first, second = (t.candidate.design for t in state.trials[1:3])
     assert (first.model, first.size, second.size) == (second.model, (160, 160), (136, 136))
     assert winner_of(state, 1.5).candidate.design == second
     assert not any("INT8" in name for name in names)  # which a mobile network gains little from
@@ -266,7 +276,5 @@ def test_a_cameras_frames_are_ranked_whole_large_and_max_pooled_early():
 def test_backbones_replace_the_portfolio_and_keep_whole_patches():
     found = designs(backbones(["test_vit", "resnet18-cwcnn"]), PHOTOS, 1)
     assert {each.model for each in found} == {"test_vit", "resnet18-cwcnn"}
-    fixed = TrainingPlan(
-        size=(99, 99), is_one_size=False, has_rare_class=False, input_size=(96, 96)
-    )
+    fixed = TrainingPlan(size=(99, 99), is_one_size=False, input_size=(96, 96))
     assert TEACHER not in {each.model for each in designs(PORTFOLIO, fixed, 1)}

@@ -156,9 +156,7 @@ class Builder:
     def shared_train_flags(self) -> Flags:
         training = self.plan.training
         assert training is not None
-        flags: Flags = {"pretrained": True}
-        if training.has_rare_class:  # though the part may have been sampled more evenly
-            flags["balance"] = True
+        flags: Flags = {"pretrained": True, "balance": True}  # the goal is a mean over classes
         if depth := training.interface.get("depth"):
             flags["depth"] = depth
         return flags | self.options.flags("seed", "device")

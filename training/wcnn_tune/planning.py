@@ -79,7 +79,6 @@ def _describe_images(
     return TrainingPlan(
         size=sizes[len(sizes) // 2],
         is_one_size=len(set(sizes)) == 1,
-        has_rare_class=dataset.of("train").has_rare_class,
         input_size=options.image_size,
         interface=interface,
         int8_product_time=int8_product_time(),

@@ -25,7 +25,7 @@ _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
 _FIRST_PROBE_SECONDS = 42  # so that the first file is there within two minutes
 _LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
 _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
-_MOST_FOR_REFIT = 0.5  # of the long training's time
+_MOST_FOR_RIVAL, _MOST_FOR_REFIT = 0.1, 0.5  # of the long training's time
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
 _LARGE_INPUT, _LARGE_BATCH = 256**2, 2**20  # pixels; a larger batch takes several GB on a CPU
@@ -119,8 +119,6 @@ def _ladder(search: SearchState) -> Iterator[Step]:
         yield from (Preview(_probe(d, seconds)) for d in search.designs if search.is_fast_enough(d))
     yield _baseline(search)
     yield from (trial.candidate for trial in state.trials)
-    if state.previewed:
-        yield state.previewed
     if state.plan.training:
         yield from _trainings(search)
     yield from _exports(search)
@@ -147,6 +145,8 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
     listed = shortlist(list(_usable(search)))
+    if state.previewed and not _is_outranked(search, state.previewed, listed):
+        yield state.previewed
     if not listed:
         return
     yield _probe(listed[0].design, search.share(_PROBE_SHARE))
@@ -156,7 +156,11 @@ def _trainings(search: SearchState) -> Iterator[Step]:
         return
     seconds = search.share(_TRIAL_SHARE)
     if _is_contested(search, listed) and seconds >= _LEAST_TRIAL_SECONDS:
-        yield from (_trained(search, each.design, "fast", seconds) for each in listed)
+        # The long training goes on from the first, but a rival's time is mostly lost.
+        has_time = seconds + budget.trial_seconds(state, None) < _MOST_FOR_RIVAL * _spare(search)
+        yield from (
+            _trained(search, each.design, "fast", seconds) for each in listed[: 1 + has_time]
+        )
     hopefuls = [each.design for each in listed] + [state.trials[0].candidate.design]
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
@@ -176,6 +180,14 @@ def _usable(search: SearchState) -> Iterator[Ranked]:
             each = replace(each, design=smaller(each.design))
         if each.design not in failed and search.is_fast_enough(each.design):
             yield each
+
+
+def _is_outranked(search: SearchState, first: Candidate, listed: Sequence[Ranked]) -> bool:
+    """Whether the first file is not worth measuring, as a better probe is about to be."""
+    own = [each for each in search.state.ranking if each.design == first.design]
+    has_time = _spare(search) > search.share(_PROBE_SHARE) + search.share(_TRIAL_SHARE)
+    is_made = any(each.candidate.design == listed[0].design for each in search.completed if listed)
+    return bool(own and listed) and is_clearly_above(listed[0], own[0]) and (has_time or is_made)
 
 
 def _is_contested(search: SearchState, listed: Sequence[Ranked]) -> bool:

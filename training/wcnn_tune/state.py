@@ -23,7 +23,6 @@ class TrainingPlan(msgspec.Struct, kw_only=True):
     """Of a typical one."""
     is_one_size: bool
     """Whether they look like one camera's frames."""
-    has_rare_class: bool
     input_size: Size | None = None
     """If the user fixed it."""
     interface: Flags = {}

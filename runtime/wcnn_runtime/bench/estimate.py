@@ -144,7 +144,7 @@ def estimate_quality(
         agreement=grouped_share(answers == baseline._sample.answers, groups) if baseline else None,
         losses=losses,
         preprocessing=classifier.preprocessing,
-        near_share=len(found.near) / len(images),
+        near_share=found.perturbed / len(images),
         stable_accuracy=from_replicates(stable) if has_labels else None,
         _sample=sample,
     )

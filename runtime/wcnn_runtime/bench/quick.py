@@ -25,6 +25,7 @@ from wcnn_runtime.metrics.smooth import near_ties, smooth_rates, step_exceedance
 
 CAUSES = ("subpixel", "shake", "noise")
 _MOVED_SHARE = 1 / 16  # of the side
+_FURTHER_SHARE, _LEAST_FURTHER = 0.1, 30  # of the images, to perturb beyond the near ties
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class QuickAnswers:
     """Images × 2 classes, the best first."""
     leads: Doubles
     near: Indices
+    perturbed: int
+    """The images whose views were run."""
     stays: NDArray[np.bool_]
     """Whether each image's answer outlasts every view."""
     flip_rates: dict[str, Doubles]
@@ -78,7 +81,12 @@ class QuickEvaluation:
         own_leads = np.concatenate(found)
         rows = self._view_leads(classifier, near_ties(own_leads), top_two)
         near = within_reach(own_leads, np.array([row[1:] - row[0] for row in rows]))
-        rows += self._view_leads(classifier, near[len(rows) :], top_two)
+        bands = _bands(near[len(rows) :], len(own_leads))
+        lenders = np.array([band[len(band) // 2] for band in bands], np.int64)
+        perturbed = len(rows) + len(lenders)
+        lent = self._view_leads(classifier, lenders, top_two)
+        for band, lender, row in zip(bands, lenders, lent, strict=True):
+            rows += [row + (own_leads[image] - own_leads[lender]) for image in band]
         view_leads = self._by_perturbation(np.array(rows))
         families: dict[str, list[Doubles]] = {}
         for kind in self._kinds:
@@ -90,7 +98,7 @@ class QuickEvaluation:
         rare = _rare_answers(top_two[:, 0], near)
         rows += self._view_leads(classifier, rare, top_two)
         stays[np.append(near, rare)] = np.min(rows, axis=1) > 0
-        return QuickAnswers(top_two, own_leads, near, stays, means)
+        return QuickAnswers(top_two, own_leads, near, perturbed + len(rare), stays, means)
 
     def view_leads(
         self, classifier: Classifier, images: Indices, top_two: Indices
@@ -142,6 +150,12 @@ class QuickEvaluation:
         }
 
 
+def _bands(further: Indices, images: int) -> list[Indices]:
+    """Group images of a like lead, to share one's changes. A weak model has very many."""
+    count = min(len(further), max(_LEAST_FURTHER, int(_FURTHER_SHARE * images)))
+    return np.array_split(further, count) if count else []
+
+
 def _rare_answers(answers: Indices, near: Indices) -> Indices:
     """Return the other images to perturb, which weigh most in a mean over the classes.
 
@@ -149,4 +163,4 @@ def _rare_answers(answers: Indices, near: Indices) -> Indices:
     """
     counts = np.bincount(answers)
     rare = np.setdiff1d(np.flatnonzero(RARE * counts[answers] <= counts.max()), near)
-    return rare[np.argsort(counts[answers[rare]], kind="stable")][: len(near)]
+    return rare[np.argsort(counts[answers[rare]], kind="stable")][:_LEAST_FURTHER]

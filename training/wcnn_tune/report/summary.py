@@ -28,12 +28,10 @@ _WORTH_SAYING = 0.01  # of stable accuracy
 def describe_plan(options: TuneOptions, plan: Plan) -> str:
     parts = ", ".join(f"{count} to {name} on" for name, count in plan.images.items())
     steps = [f"Split the images: {parts}.", *plan.notes]
-    if training := plan.training:
+    if plan.training:
         if options.source is None:
             steps.append("Write a first file, and fine-tune a plain ResNet-18 as the baseline.")
         steps.append("Rank networks by a head on their frozen features, and train the best.")
-        if training.has_rare_class:
-            steps.append("A class is rare, so all are balanced.")
     device = "GPU" if plan.on_gpu else "CPU"
     steps.append(f"Try the lock and lower precision where they apply, timed on the {device}.")
     return "\n  ".join([f"The plan for --minutes {options.minutes:g}:", *steps])
