@@ -22,6 +22,11 @@ def test_a_weak_best_probe_gets_a_rival_of_another_network():
     assert shortlist([rows[0], ranked("b", 3, 0.6)]) == rows[:1]
 
 
+def test_a_weak_best_probe_gives_way_to_its_own_networks_faster_form():
+    rows = [ranked("a", 168, 0.734), ranked("a", 112, 0.723), ranked("b", 96, 0.72)]
+    assert shortlist(rows) == rows[1:]
+
+
 def test_a_network_far_behind_is_not_ranked_at_more_sizes():
     rows = [ranked("a", 112, 0.95), ranked("b", 160, 0.86)]
     hopeless = [is_hopeless(Design(model=model, size=(384, 384)), rows) for model in "abc"]

@@ -30,8 +30,15 @@ def shortlist(ranking: Sequence[Ranked]) -> list[Ranked]:
     if not ordered:
         return []
     top = ordered[0]
+    tied = [each for each in ordered if not is_clearly_above(top, each)]
     if top.score >= STRONG_PROBE:
-        tied = (each for each in ordered if not is_clearly_above(top, each))
-        return [min(tied, key=lambda each: each.design.least_cost)]
+        return [_cheapest(tied)]
+    # Fine-tuning will decide between networks, and a network's faster form gets more steps.
+    own = [each for each in tied if each.design.model == top.design.model]
     others = (each for each in ordered if each.design.model != top.design.model)
-    return [top, *(each for each in others if each.score >= top.score - _WITHIN_REACH)][:2]
+    rivals = [each for each in others if each.score >= top.score - _WITHIN_REACH]
+    return [_cheapest(own), *rivals[:1]]
+
+
+def _cheapest(tied: Sequence[Ranked]) -> Ranked:
+    return min(tied, key=lambda each: each.design.least_cost)
