@@ -7,7 +7,7 @@ from wcnn_tune.state import Design, Ranked
 
 
 def ranked(model, side, score, error=0.01):
-    return Ranked(Design(model=model, size=(side, side), least_cost=side), score, error)
+    return Ranked(Design(model=model, size=(side, side), least_cost=side), score, error, side)
 
 
 @pytest.mark.parametrize(("error", "side"), [(0.01, 112), (0.002, 168)])
@@ -25,6 +25,14 @@ def test_a_weak_best_probe_gets_a_rival_of_another_network():
 def test_a_weak_best_probe_gives_way_to_its_own_networks_faster_form():
     rows = [ranked("a", 168, 0.734), ranked("a", 112, 0.723), ranked("b", 96, 0.72)]
     assert shortlist(rows) == rows[1:]
+
+
+@pytest.mark.parametrize(
+    ("slow", "most", "side"), [(0.77, 200, 168), (0.77, 150, 112), (0.83, 150, 168), (0.77, 9, 168)]
+)
+def test_a_design_too_slow_to_train_in_time_must_lead_by_far(slow, most, side):
+    first, *_ = shortlist([ranked("a", 168, slow), ranked("b", 112, 0.7)], most)
+    assert first.design.size[0] == side
 
 
 def test_a_network_far_behind_is_not_ranked_at_more_sizes():

@@ -11,6 +11,7 @@ from wcnn_tune.state import USUAL_NEAR_SHARE, Candidate, Design, Plan, State
 
 _PROOF_SHARE = 0.15
 _ESTIMATE_SHARE = 0.025  # for each candidate
+_OVERHEAD_SHARE, _ESTIMATES = 0.25, 5  # for one design, with the runs that INT8 takes
 _SAMPLE_IMAGES, _SAMPLE_OF_A_CLASS = 1500, 6  # a probe gains little from more
 _LEAST_IN_PART = 100  # fewer tell nothing, however short the budget
 _MOST_TO_CHOOSE = 5000
@@ -99,6 +100,13 @@ def images_to_prove(plan: Plan, view_seconds: float, seconds_left: float) -> int
     seconds_each = _PROOF_VIEWS * (plan.view_seconds + view_seconds)
     affordable = max(_LEAST_IN_PART, plan.classes, int(seconds_left / seconds_each))
     return min(plan.images["prove"], affordable)
+
+
+def trainable_view_seconds(plan: Plan) -> float:
+    """Return the most for a view, at which a design's probe and estimates leave time to train."""
+    probing = _PROBE_VIEWS * min(plan.images["train"], probe_images(plan.classes))
+    estimating = _ESTIMATES * estimate_views(plan.near_share) * plan.images["choose"]
+    return _OVERHEAD_SHARE * 60 * plan.minutes / (probing + estimating)
 
 
 def refit_seconds(state: State, design: Design) -> float:

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from wcnn.data.selections import write_selection
 from wcnn.errors import StoppedError, WcnnError, brief
 from wcnn.progress import log, silenced
+from wcnn_tune.budget import trainable_view_seconds
 from wcnn_tune.builder import Builder
 from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import variants
@@ -53,9 +54,11 @@ def rank(
                 return
             if is_hopeless(design, usable()) or design in (each.design for each in state.ranking):
                 continue
+            began = time.monotonic()
             if found := _recalls(builder, state, design, sample):
                 recalls[design] = found
-                state.ranking.append(Ranked(design, fmean(found), _error(found, sizes)))
+                each_view = (time.monotonic() - began) / (2 * len(images))
+                state.ranking.append(Ranked(design, fmean(found), _error(found, sizes), each_view))
                 log.info(f"{design.name}: a probe scores {fmean(found):.1%}.")
 
     with TemporaryDirectory(prefix="wcnn-tune-") as scratch:
@@ -68,7 +71,7 @@ def rank(
         if min(recalls[best]) >= _WELL_KNOWN:
             mirrored = _recalls(builder, state, best, sample, mirrored=True)
             state.mirrors = bool(mirrored) and all(map(_bears_mirroring, recalls[best], mirrored))
-        for first in shortlist(usable())[:1]:
+        for first in shortlist(usable(), trainable_view_seconds(state.plan))[:1]:
             score(variants(first.design), 1)
 
 

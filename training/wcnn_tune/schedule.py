@@ -144,7 +144,7 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     state = search.state
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
-    listed = shortlist(list(_usable(search)))
+    listed = shortlist(list(_usable(search)), budget.trainable_view_seconds(state.plan))
     if state.previewed and not _is_outranked(search, state.previewed, listed):
         yield state.previewed
     if not listed:

@@ -24,21 +24,21 @@ def is_hopeless(design: Design, ranking: Sequence[Ranked]) -> bool:
     return bool(own) and max(own) < top - reach
 
 
-def shortlist(ranking: Sequence[Ranked]) -> list[Ranked]:
+def shortlist(ranking: Sequence[Ranked], most_view_seconds: float = math.inf) -> list[Ranked]:
     """Return the design to train, and another network's if that could overtake it."""
     ordered = sorted(ranking, key=lambda each: -each.score)
     if not ordered:
         return []
-    top = ordered[0]
-    tied = [each for each in ordered if not is_clearly_above(top, each)]
-    if top.score >= STRONG_PROBE:
-        return [_cheapest(tied)]
-    # Fine-tuning will decide between networks, and a network's faster form gets more steps.
-    own = [each for each in tied if each.design.model == top.design.model]
-    others = (each for each in ordered if each.design.model != top.design.model)
-    rivals = [each for each in others if each.score >= top.score - _WITHIN_REACH]
-    return [_cheapest(own), *rivals[:1]]
+    if ordered[0].score >= STRONG_PROBE:
+        return [_cheapest_equal(ordered)]
+    # A weak probe needs training, which gains more than a slow design's lead.
+    near = [each for each in ordered if each.score >= ordered[0].score - _WITHIN_REACH]
+    near = [each for each in near if each.view_seconds <= most_view_seconds] or near
+    own = [each for each in near if each.design.model == near[0].design.model]
+    rivals = [each for each in near if each not in own]
+    return [_cheapest_equal(own), *rivals[:1]]
 
 
-def _cheapest(tied: Sequence[Ranked]) -> Ranked:
+def _cheapest_equal(ordered: Sequence[Ranked]) -> Ranked:
+    tied = (each for each in ordered if not is_clearly_above(ordered[0], each))
     return min(tied, key=lambda each: each.design.least_cost)

@@ -62,6 +62,8 @@ class Ranked(msgspec.Struct, frozen=True):
     """A probe's stable accuracy in two views, by cross-validation."""
     error: float = 0.0
     """Its standard error."""
+    view_seconds: float = 0.0
+    """What the ranking took, for each view."""
 
 
 class Plan(msgspec.Struct, kw_only=True):
