@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tests.tune.given import measured
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
-from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
+from wcnn_tune.schedule import Preview, Rank, SearchState, _teacher, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
@@ -182,6 +182,14 @@ def test_a_tight_limit_takes_a_smaller_student_and_the_best_network_teaches_it()
     assert steady.taught_by is None
     assert "teacher" not in steady.train  # so it is the recipe's
     assert winner_of(climb()[0]).candidate.starts_from.train["teacher"] == "none"
+
+
+def test_a_network_does_not_teach_on_the_score_of_its_cut_form():
+    state, _, _ = climb()
+    whole = state.ranking[0].design
+    small, large = (replace(whole, blocks=8, size=(side, side)) for side in (112, 168))
+    state.ranking = [Ranked(whole, 0.7), Ranked(small, 0.7), Ranked(large, 0.8)]
+    assert _teacher(SearchState(state, 100, 10, [], False), small) == {"teacher": "none"}
 
 
 def test_a_design_that_just_misses_the_limit_gets_a_smaller_input_and_not_another_network():

@@ -272,10 +272,12 @@ def _trained_teacher(search: SearchState, student: Design) -> Candidate | None:
 def _teacher(search: SearchState, student: Design) -> Flags:
     """Name the best frozen network, if it ranks above the student or has images to label for it."""
     ranking = search.state.ranking
-    best = max(ranking, key=lambda each: each.score)
+    # A teacher has all its blocks and its own pooling, so other forms' scores say nothing of it.
+    whole = (each for each in ranking if not (each.design.blocks or each.design.pool))
+    best = max(whole, key=lambda each: each.score, default=None)
     own = [each for each in ranking if each.design == student]
     own = own or [each for each in ranking if each.design.model == student.model]
-    if not (search.has_unlabelled or all(is_clearly_above(best, each) for each in own)):
+    if not (best and (search.has_unlabelled or all(is_clearly_above(best, each) for each in own))):
         return {"teacher": "none"}
     if best.design.model == TEACHER:
         return {}
