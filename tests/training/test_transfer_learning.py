@@ -71,6 +71,14 @@ def test_a_probe_of_a_checkpoint_drops_the_flags_of_its_steps(start, colours, tm
     assert after.card.preprocessing == before.card.preprocessing
 
 
+@pytest.mark.parametrize(("batch", "is_kept"), [(4, True), (8, False)])
+def test_a_tiny_batch_keeps_the_sources_statistics(start, sources, tmp_path, batch, is_kept):
+    succeeds(train, *start("test_resnet", "--epochs", 1, "--batch-size", batch))
+    before, after = wcnn.load(sources / "test_resnet"), result(tmp_path)
+    assert all(map(torch.equal, before.buffers(), after.buffers())) == is_kept
+    assert not next(before.parameters()).equal(next(after.parameters()))
+
+
 def test_a_probe_changes_the_head_alone_and_is_finished(start, sources, tmp_path):
     flags = start("resnet18", "--recipe", "probe")
     succeeds(train, *flags)

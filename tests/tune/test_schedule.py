@@ -195,7 +195,7 @@ def test_a_network_does_not_teach_on_the_score_of_its_cut_form():
 def test_a_design_that_just_misses_the_limit_gets_a_smaller_input_and_not_another_network():
     state, names, _ = climb(limit_ms=1.5, behind=0.01, misjudged=1.6)
     first, second = (t.candidate.design for t in state.trials[1:3])
-    assert (first.model, first.size, second.size) == (second.model, (160, 160), (136, 136))
+    assert (first.model, first.size, second.size) == (second.model, (160, 160), (144, 144))
     assert winner_of(state, 1.5).candidate.design == second
     assert not any("INT8" in name for name in names)  # which a mobile network gains little from
 

@@ -12,6 +12,7 @@ _WARM_UP_SHARE = 0.15
 MIN_IMAGES_FOR_SGD = 10_000  # on fewer, SGD from zero-initialised residuals overfits
 _RELATIVE_LR = 0.04
 _STEADY_IMAGES = 30_000
+_LEAST_TO_NORMALISE = 8  # images in a batch
 
 
 def drop_interval(epochs: int, lr_step: int | None) -> int:
@@ -52,6 +53,7 @@ class Recipe:
     fits_head_first: bool = False  # to the frozen network, if the source's head does not serve
     is_probe: bool = False  # if so, that is all
     freezes_early_layers: bool = False
+    freezes_batch_norm: bool = False  # at the source's statistics
     image_size: int | None = None  # None follows the images
     epochs: int
     batch_size: int = 256
@@ -70,6 +72,8 @@ class FastRecipe(Recipe):
     """Gives a small data set smaller batches and more epochs, so that it takes enough steps."""
 
     def resolve(self, task: Task) -> Recipe:
+        is_tiny = (task.batch_size or math.inf) < _LEAST_TO_NORMALISE
+        freezes_batch_norm = task.fine_tuning and task.has_batch_norm and is_tiny
         if task.fine_tuning:
             batch = min(max(2 ** math.floor(math.log2(task.images / 32)), 16), 32)
             epochs = min(max(12_000 // task.images, 6), 40)
@@ -77,7 +81,7 @@ class FastRecipe(Recipe):
             # AdamW's steps ignore the weights' scale, which differs tenfold between sources.
             # Without batch norm, a step of the same size disturbs a network far more.
             scaled_lr = min(max(_RELATIVE_LR * task.weight_scale, 5e-4), 4e-3)
-            lr_at_256 = scaled_lr if task.has_batch_norm else 1.4e-4
+            lr_at_256 = scaled_lr if task.has_batch_norm and not freezes_batch_norm else 1.4e-4
         else:
             batch = min(max(2 ** math.floor(math.log2(task.images / 64)), 16), 256)
             epochs = min(max(60_000 // task.images, self.epochs), 100)
@@ -95,6 +99,7 @@ class FastRecipe(Recipe):
             zero_residuals=optimiser == "nesterov_sgd",
             fits_head_first=task.fine_tuning,
             freezes_early_layers=task.fine_tuning,
+            freezes_batch_norm=freezes_batch_norm,
             batch_size=batch,
             epochs=epochs,
         )

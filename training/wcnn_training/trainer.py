@@ -37,6 +37,8 @@ class Trainer:
         self.model = model.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.precision = precision or MixedPrecision(world.device)
         self._accumulate = accumulate
+        norms = [each for each in model.modules() if hasattr(each, "momentum")]
+        self._frozen = norms if recipe.freezes_batch_norm else []
         self._normalise = Normaliser(model.card.preprocessing, world.device)
         replica = world.replicate(model)
         self._forward: Callable[[Tensor], Tensor] = torch.compile(replica) if compile else replica
@@ -54,6 +56,8 @@ class Trainer:
     def step(self, batch: Batch, lr: float, progress: float = 1, weight: float = 1) -> Tensor:
         """Train on a batch. Return its summed cross-entropy and correct count, on the device."""
         self.model.train()
+        for norm in self._frozen:
+            norm.eval()
         optimisers.set_learning_rate(self._optimiser, lr)
         self._optimiser.zero_grad()
         size = len(batch.targets)

@@ -15,7 +15,7 @@ TEACHER = "vit_small_patch14_dinov2"
 _BASELINE_SIDE = 128
 _FIXED_COST = 0.045  # of the time at 224 px, which no smaller input saves
 _BESIDE_LOCK = 0.85  # of the limit, for a network that sees a crop
-_SMALLER = 0.85  # of the side
+_SMALLER = 0.9  # of the side
 
 
 class Backbone(NamedTuple):
@@ -98,7 +98,7 @@ def variants(design: Design) -> list[Design]:
 
 
 def smaller(design: Design) -> Design:
-    """Return the design for about three quarters of the pixels."""
+    """Return the design for about four fifths of the pixels."""
     (backbone,) = backbones([design.model])
     size = _shaped(_SMALLER * math.sqrt(math.prod(design.size)), design.size, backbone.step)
     return replace(design, size=size, least_cost=design.least_cost * work(size) / work(design.size))

@@ -28,7 +28,7 @@ _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
 _MOST_FOR_RIVAL, _MOST_FOR_REFIT = 0.1, 0.5  # of the long training's time
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
-_LARGE_INPUT, _LARGE_BATCH = 256**2, 2**20  # pixels; a larger batch takes several GB on a CPU
+_LARGE_INPUT = 224**2  # pixels; a batch of more than 16 such takes over 3 GB on a CPU
 _INT8_TRIALS = 1.5  # its calibration takes about as long as so many plain trials
 _BEST_SPEED_UP = 3.5  # from lower precision
 
@@ -77,6 +77,8 @@ class SearchState:
         plan = self.state.plan
         times = {each.name: time for each in self.completed if (time := self._scaled(each, design))}
         files = [each for each in self.completed if each.name in times]
+        files = [each for each in files if each.candidate.design == design] or files
+        least = min((times[each.name] for each in files), default=math.inf)
         lost = (t.candidate for t in self.state.trials if t.has_failed)
         is_final = (
             any(each.measured.precision != "fp32" for each in files)
@@ -84,9 +86,9 @@ class SearchState:
             or not (plan.on_gpu or gains_from_int8(design))
         )
         if files and is_final:
-            return min(times.values()) <= self.max_time
+            return least <= self.max_time
         if any(each.candidate.design == design for each in files):
-            return min(times.values()) <= _BEST_SPEED_UP * self.max_time
+            return least <= _BEST_SPEED_UP * self.max_time
         return plan.on_gpu or design.least_cost * plan.stock_ms <= (self.limit_ms or 0)
 
     def _scaled(self, trial: CompletedTrial, design: Design) -> float | None:
@@ -231,7 +233,7 @@ def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -
     seconds = max(seconds, search.share(_LEAST_TRAINING_SHARE))
     flags: Flags = design.flags | {"recipe": recipe, "minutes": _minutes(seconds)}
     if not search.state.plan.on_gpu and (pixels := math.prod(design.size)) > _LARGE_INPUT:
-        flags["batch_size"] = max(2, _LARGE_BATCH // pixels)
+        flags["batch_size"] = max(2, 16 * _LARGE_INPUT // pixels)
     flags |= {"mirror": True} if search.state.mirrors else {}
     name = f"{design.name}, {'steady' if recipe == 'steady' else 'fine-tuned'}"
     earlier = (each.candidate for each in sorted(search.completed, key=lambda c: -c.merit[0]))

@@ -105,7 +105,7 @@ def content_digests(paths: Sequence[Path], damaged: Collection[Path] = ()) -> li
 
 def given_flags(options: object, settings: type[msgspec.Struct]) -> dict[str, Any]:
     """Return the options that are fields of ``settings`` and differ from their defaults."""
-    values = {name: getattr(options, name) for name in settings.__struct_fields__}
+    values = {name: v for name, v in vars(options).items() if name in settings.__struct_fields__}
     return {name: value for name, value in values.items() if value != getattr(type(options), name)}
 
 

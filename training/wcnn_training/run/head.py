@@ -37,7 +37,8 @@ def start_head(job: Job, read: FeatureReader) -> None:
     """Fit the head to a sample, as a start for fine-tuning."""
     classes = job.model.spec.num_classes
     rows = _sample(job.train.targets, max(_START_OF_A_CLASS, _START_IMAGES // classes))
-    _adapt_batch_norm(job, rows)
+    if not job.recipe.freezes_batch_norm:
+        _adapt_batch_norm(job, rows)
     rows, views = _read_in_time(job, read, rows, _START_SHARE, lambda clean: [clean])
     targets = torch.from_numpy(job.train.targets[rows])
     _install(job, fit_head(views, targets, classes, _SOFT, job.state.settings.balance))

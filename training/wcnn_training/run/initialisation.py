@@ -61,15 +61,16 @@ class Initialisation:
         kept = {*options.given(TrainOptions), *(FOR_STEPS if options.recipe == "probe" else ())}
         return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in kept})
 
-    def has_head_for(self, spec: ModelSpec, classes: tuple[str, ...]) -> bool:
+    def has_head_for(self, card: ModelCard, recipe: Recipe) -> bool:
         """Whether its last layer already tells these classes, from the same features."""
         if self.pretrained is None:
             return False
         own, training = self.pretrained.spec, self.pretrained.card.training
-        if training and training.recipe == "probe" and has_batch_norm(own):
+        adapts = has_batch_norm(own) and not recipe.freezes_batch_norm
+        if training and training.recipe == "probe" and adapts:
             return False  # the first step gives batch norm other statistics
-        has_features = (own.blocks, own.pool) == (spec.blocks, spec.pool)
-        return has_features and set(classes) <= set(self.pretrained.card.classes)
+        has_features = (own.blocks, own.pool) == (card.spec.blocks, card.spec.pool)
+        return has_features and set(card.classes) <= set(self.pretrained.card.classes)
 
     def weight_scale(self) -> float:
         """Return the median standard deviation of the pretrained weight tensors, or 0."""

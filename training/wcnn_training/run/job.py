@@ -98,7 +98,7 @@ def _new_job(options: TrainOptions, world: World) -> Job:
     init.apply(job.model, job.recipe, job.train)
     # Networks with two heads, or one without a bias, start from random ones.
     is_plain = len(job.model.head_names()) == 2
-    lacks_head = is_plain and not init.has_head_for(card.spec, card.classes)
+    lacks_head = is_plain and not init.has_head_for(card, job.recipe)
     if job.recipe.is_probe and not is_plain:
         raise WcnnError(f"--recipe probe: {card.spec.name} does not end in one linear layer")
     job.needs_head = job.recipe.is_probe or (job.recipe.fits_head_first and lacks_head)
@@ -164,6 +164,7 @@ def _build_job(
     model.check_input_size(card.preprocessing.size)
     model.card = card
     recipe = RECIPES[settings.recipe].resolve(task)
+    recipe = dataclasses.replace(recipe, freezes_batch_norm=settings.freezes_batch_norm)
     for parameter in model.early_parameters() if recipe.freezes_early_layers else ():
         parameter.requires_grad_(False)
     return Job(

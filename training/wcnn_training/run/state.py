@@ -39,6 +39,7 @@ class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
     feature_consistency: float = 0.0
     teacher: str = "none"
     minutes: float | None = None
+    freezes_batch_norm: bool = False
 
     @classmethod
     def new(cls, options: TrainOptions, name: str, recipe: Recipe, size: Size) -> Self:
