@@ -135,7 +135,7 @@ def _sized(
         )
 
 
-def _shaped(side: int, shape: Size, step: int = 8) -> Size:
+def _shaped(side: float, shape: Size, step: int = 8) -> Size:
     """Return a size of that shape, with about the area of a square of that side."""
     scale = side / math.sqrt(math.prod(shape))
     height, width = (step * max(32 // step, round(length * scale / step)) for length in shape)
