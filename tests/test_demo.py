@@ -21,7 +21,7 @@ def test_a_small_demo_goes_from_generated_images_to_a_report(tmp_path, monkeypat
     monkeypatch.setattr(schedule, "_minutes", lambda _: 0.001)
     monkeypatch.setattr(schedule, "_exports", lambda _: ())
     # So that no other design gets a probe.
-    monkeypatch.setattr(schedule, "shortlist", lambda ranking: ranking[:1])
+    monkeypatch.setattr(schedule, "shortlist", lambda ranking, _: ranking[:1])
     result = run(demo.demo, "--out", tmp_path)
     assert result.exit_code == 3 * (
         "Unfit to ship" in result.stdout

@@ -175,6 +175,7 @@ def test_tuning_state_v1(tmp_path):
     assert state.settings == hashed(kept.pop("settings"))
     for estimate in ("images", "epoch_seconds"):  # schedules now follow the clock
         kept["plan"]["training"].pop(estimate)
+    assert state.plan.training.balances is kept["plan"]["training"].pop("has_rare_class")
     assert_keeps(json.loads(msgspec.json.encode(state)), kept)
     sizes = [t.candidate.train["image_size"] for t in state.trials if t.candidate.run]
     assert set(map(tuple, sizes)) == {state.plan.training.size}

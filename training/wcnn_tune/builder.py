@@ -156,7 +156,9 @@ class Builder:
     def shared_train_flags(self) -> Flags:
         training = self.plan.training
         assert training is not None
-        flags: Flags = {"pretrained": True, "balance": True}  # the goal is a mean over classes
+        flags: Flags = {"pretrained": True}
+        if training.balances:
+            flags["balance"] = True
         if depth := training.interface.get("depth"):
             flags["depth"] = depth
         return flags | self.options.flags("seed", "device")

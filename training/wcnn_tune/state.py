@@ -23,6 +23,8 @@ class TrainingPlan(msgspec.Struct, kw_only=True):
     """Of a typical one."""
     is_one_size: bool
     """Whether they look like one camera's frames."""
+    balances: bool = True
+    """Whether all classes weigh the same in training, as they do in the goal."""
     input_size: Size | None = None
     """If the user fixed it."""
     interface: Flags = {}
@@ -196,6 +198,8 @@ def _migrate(stored: dict[str, Any]) -> None:
     for candidate in (trial["candidate"] for trial in stored["trials"]):
         if candidate["run"]:
             candidate["train"]["image_size"] = stored["plan"]["training"]["size"]
+    if training := stored["plan"]["training"]:  # a stopped training goes on as it began
+        training["balances"] = training.pop("has_rare_class")
     stored["settings"] = hashed(stored["settings"])
     stored["contents"] = {}
     stored["plan"]["parts"] = {name: f"parts/{name}" for name in stored["plan"]["images"]}
