@@ -72,22 +72,25 @@ class SearchState:
     def share(self, share: float) -> float:
         return share * 60 * self.state.plan.minutes
 
+    def can_lower_precision(self, design: Design) -> bool:
+        return self.state.plan.on_gpu or gains_from_int8(design)
+
     def is_fast_enough(self, design: Design) -> bool:
         """Judge a design by the files made of its network so far, or else by its estimate."""
         plan = self.state.plan
-        times = {each.name: time for each in self.completed if (time := self._scaled(each, design))}
-        files = [each for each in self.completed if each.name in times]
-        files = [each for each in files if each.candidate.design == design] or files
-        least = min((times[each.name] for each in files), default=math.inf)
+        kin = [(each, time) for each in self.completed if (time := self._scaled(each, design))]
+        own = [(each, time) for each, time in kin if each.candidate.design == design]
+        files = own or kin
+        least = min((time for _, time in files), default=math.inf)
         lost = (t.candidate for t in self.state.trials if t.has_failed)
         is_final = (
-            any(each.measured.precision != "fp32" for each in files)
+            any(each.measured.precision != "fp32" for each, _ in files)
             or any(each.design == design and "precision" in each.export for each in lost)
-            or not (plan.on_gpu or gains_from_int8(design))
+            or not self.can_lower_precision(design)
         )
         if files and is_final:
             return least <= self.max_time
-        if any(each.candidate.design == design for each in files):
+        if own:
             return least <= _BEST_SPEED_UP * self.max_time
         return plan.on_gpu or design.least_cost * plan.stock_ms <= (self.limit_ms or 0)
 
@@ -187,9 +190,11 @@ def _usable(search: SearchState) -> Iterator[Ranked]:
 def _is_outranked(search: SearchState, first: Candidate, listed: Sequence[Ranked]) -> bool:
     """Whether the first file is not worth measuring, as a better probe is about to be."""
     own = [each for each in search.state.ranking if each.design == first.design]
+    if not (own and listed):
+        return False
     has_time = _spare(search) > search.share(_PROBE_SHARE) + search.share(_TRIAL_SHARE)
-    is_made = any(each.candidate.design == listed[0].design for each in search.completed if listed)
-    return bool(own and listed) and is_clearly_above(listed[0], own[0]) and (has_time or is_made)
+    is_made = any(each.candidate.design == listed[0].design for each in search.completed)
+    return is_clearly_above(listed[0], own[0]) and (has_time or is_made)
 
 
 def _is_contested(search: SearchState, listed: Sequence[Ranked]) -> bool:
@@ -250,7 +255,7 @@ def _trained(search: SearchState, design: Design, recipe: str, seconds: float) -
 def _steady(search: SearchState, design: Design) -> Candidate:
     """Return the long training, which leaves time to measure it, export it and refit it."""
     trial = budget.trial_seconds(search.state, design)
-    lowering = _INT8_TRIALS * trial * (search.state.plan.on_gpu or gains_from_int8(design))
+    lowering = _INT8_TRIALS * trial * search.can_lower_precision(design)
     seconds = _spare(search) - 2 * trial - lowering
     refit = budget.refit_seconds(search.state, design) + lowering
     if _is_worth_refitting(search) and refit < _MOST_FOR_REFIT * seconds:

@@ -35,7 +35,6 @@ class QuickAnswers:
     top_two: Indices
     """Images × 2 classes, the best first."""
     leads: Doubles
-    near: Indices
     perturbed: int
     """The images whose views were run."""
     stays: NDArray[np.bool_]
@@ -98,7 +97,7 @@ class QuickEvaluation:
         rare = _rare_answers(top_two[:, 0], near)
         rows += self._view_leads(classifier, rare, top_two)
         stays[np.append(near, rare)] = np.min(rows, axis=1) > 0
-        return QuickAnswers(top_two, own_leads, near, perturbed + len(rare), stays, means)
+        return QuickAnswers(top_two, own_leads, perturbed + len(rare), stays, means)
 
     def view_leads(
         self, classifier: Classifier, images: Indices, top_two: Indices
