@@ -93,6 +93,20 @@ def test_a_probe_changes_the_head_alone_and_is_finished(start, sources, tmp_path
     assert (tmp_path / "run/model.safetensors").read_bytes() == before
 
 
+def test_a_probe_of_large_images_holds_few_at_a_time(start, monkeypatch):
+    sizes = []
+    evaluate = loop.Trainer.evaluate
+
+    def counted(trainer, batch):
+        sizes.append(len(batch.targets))
+        return evaluate(trainer, batch)
+
+    monkeypatch.setattr(loop.Trainer, "evaluate", counted)
+    monkeypatch.setattr(loop, "_VALIDATED_PIXELS", 2 * 32**2)
+    assert "Holding" not in succeeds(train, *start("test_resnet", "--recipe", "probe")).output
+    assert max(sizes) == 2 < sum(sizes)
+
+
 def test_a_transformers_early_blocks_stay(start, sources, tmp_path):
     succeeds(train, *start("test_vit", "--epochs", 1))
     own, theirs = result(tmp_path).net.blocks, wcnn.load(sources / "test_vit").net.blocks

@@ -36,6 +36,7 @@ from wcnn_training.run.teacher import teacher_features
 from wcnn_training.trainer import Trainer
 
 _SYNC_EVERY_SECONDS = 10  # reading the loss waits for the GPU, so it is not done at every step
+_VALIDATED_PIXELS = 2**20  # at once on a CPU, where more only take memory
 
 
 def train(options: TrainOptions) -> Path:
@@ -112,7 +113,8 @@ class _Loop:
         self._save()
         total = self.settings.epochs * self.steps_per_epoch
         done = len(self.state.history) * self.steps_per_epoch + self.state.progress.steps
-        data = DataPipeline(self.world, self.options.workers, self.options.cache_mib, self.stop)
+        cache_mib = self.options.cache_mib if self.steps_per_epoch else 0  # a probe takes no steps
+        data = DataPipeline(self.world, self.options.workers, cache_mib, self.stop)
         with (
             data.open(self.job.train) as train_loader,
             data.open(self.job.val) as val_loader,
@@ -212,11 +214,14 @@ class _Loop:
         world = self.world
         world.broadcast_batch_norm(self.trainer.model)
         plan = BatchPlan.unaugmented(np.arange(world.rank, len(self.job.val.images), world.size))
-        batch_size = max(1, self.settings.batch_size // (world.size * self.options.accumulate))
+        batch_size = self.settings.batch_size // (world.size * self.options.accumulate)
+        if world.device.type == "cpu":
+            pixels = math.prod(self.job.val.preprocessing.size)
+            batch_size = min(batch_size, _VALIDATED_PIXELS // pixels)
         sums = self.pending.new_zeros(1 + self.job.model.spec.num_classes)
         seen = 0
         error = None
-        for batch in loader(plan.split(batch_size)):
+        for batch in loader(plan.split(max(1, batch_size))):
             if isinstance(batch, BadImageError):
                 error = batch
                 break
