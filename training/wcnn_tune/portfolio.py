@@ -35,7 +35,7 @@ class Backbone(NamedTuple):
 
 
 PORTFOLIO = (
-    Backbone(TEACHER, (112, 84, 70, 56), (168, 224), 3.8, 0.81, step=14, depths=(12, 8, 6)),
+    Backbone(TEACHER, (112, 98, 84, 70, 56), (168, 224), 3.8, 0.81, step=14, depths=(12, 8, 6)),
     Backbone("efficientnet_b0", (160, 128, 96, 64), (224, 320, 384), 0.37),
     Backbone("mobilenetv3_large_100", (192, 160, 128, 96, 64), (256, 384, 512), 0.195),
     Backbone(STOCK, (160, 128, 96, 64, 32), (224, 288, 384), 1, 0.9),
