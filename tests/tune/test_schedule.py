@@ -150,9 +150,11 @@ def test_weak_probes_are_fine_tuned_briefly_before_one_trains_for_long():
     assert state.trials[4].candidate.starts_from.name == names[4]
 
 
-def test_a_rival_is_not_fine_tuned_where_that_would_starve_the_long_training():
-    _, names, _ = climb(limit_ms=12, top=0.8, baseline=0.6)
-    assert [name.rpartition(", ")[2] for name in names[4:6]] == ["fine-tuned", "steady"]
+@pytest.mark.parametrize(("baseline", "trials"), [(0.6, 0), (0.795, 1)])
+def test_a_short_budget_fine_tunes_briefly_only_to_beat_the_baseline(baseline, trials):
+    _, names, _ = climb(limit_ms=12, top=0.8, baseline=baseline)
+    assert sum(name.endswith("fine-tuned") for name in names) == trials
+    assert names[4 + trials].endswith("steady")
 
 
 def test_a_first_file_that_is_clearly_outranked_is_not_measured():

@@ -24,8 +24,9 @@ _LEAST_TRAINING_SHARE = 0.03
 _PREVIEW_SECONDS = 60  # with less, the baseline is the first file
 _FIRST_PROBE_SECONDS = 42  # so that the first file is there within two minutes
 _LEAST_TRIAL_SECONDS = 30  # a shorter fine-tuning tells less than a probe
+_LEAST_RIVAL_SECONDS = 120  # on a CPU; with less, the long training needs a rival's time
 _WORTH_REFITTING = 0.15  # of the images to train on, in those to choose on
-_MOST_FOR_RIVAL, _MOST_FOR_REFIT = 0.1, 0.5  # of the long training's time
+_MOST_FOR_REFIT = 0.5  # of the long training's time
 _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
 _LARGE_INPUT = 224**2  # pixels; a batch of more than 16 such takes over 3 GB on a CPU
@@ -160,12 +161,8 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     if winner.time <= search.max_time and winner.merit[0] >= _NOTHING_TO_GAIN:
         return
     seconds = search.share(_TRIAL_SHARE)
-    if _is_contested(search, listed) and seconds >= _LEAST_TRIAL_SECONDS:
-        # The long training goes on from the first, but a rival's time is mostly lost.
-        has_time = seconds + budget.trial_seconds(state, None) < _MOST_FOR_RIVAL * _spare(search)
-        yield from (
-            _trained(search, each.design, "fast", seconds) for each in listed[: 1 + has_time]
-        )
+    for each in _contenders(search, listed, seconds):
+        yield _trained(search, each.design, "fast", seconds)
     hopefuls = [each.design for each in listed] + [state.trials[0].candidate.design]
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
@@ -188,21 +185,24 @@ def _usable(search: SearchState) -> Iterator[Ranked]:
 
 
 def _is_outranked(search: SearchState, first: Candidate, listed: Sequence[Ranked]) -> bool:
-    """Whether the first file is not worth measuring, as a better probe is about to be."""
+    """Whether the first file is not worth measuring, as a probe at least as good is about to be."""
     own = [each for each in search.state.ranking if each.design == first.design]
-    if not (own and listed):
+    if not (own and listed) or listed[0].design == first.design:
         return False
     has_time = _spare(search) > search.share(_PROBE_SHARE) + search.share(_TRIAL_SHARE)
     is_made = any(each.candidate.design == listed[0].design for each in search.completed)
-    return is_clearly_above(listed[0], own[0]) and (has_time or is_made)
+    return listed[0].score >= own[0].score and (has_time or is_made)
 
 
-def _is_contested(search: SearchState, listed: Sequence[Ranked]) -> bool:
-    """Where frozen features are weak, only a fine-tuning shows what a network can learn."""
+def _contenders(search: SearchState, listed: Sequence[Ranked], seconds: float) -> Sequence[Ranked]:
+    """Return those to fine-tune briefly. A weak probe does not show what a network can learn."""
+    if listed[0].score >= STRONG_PROBE or seconds < _LEAST_TRIAL_SECONDS:
+        return []
+    if len(listed) > 1 and (search.state.plan.on_gpu or seconds >= _LEAST_RIVAL_SECONDS):
+        return listed
     baseline, *others = search.completed
     own = (each for each in others if each.candidate.design == listed[0].design)
-    has_rival = len(listed) > 1 or not any(each.is_more_accurate_than(baseline) for each in own)
-    return has_rival and listed[0].score < STRONG_PROBE
+    return [] if any(each.is_more_accurate_than(baseline) for each in own) else listed[:1]
 
 
 def _spare(search: SearchState) -> float:
