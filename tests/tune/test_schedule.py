@@ -12,6 +12,7 @@ from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
 from wcnn_tune.schedule import Preview, Rank, SearchState, _teacher, next_step
 from wcnn_tune.selection import choose, completed_trials
+from wcnn_tune.shortlist import shortlist
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
 
@@ -25,6 +26,7 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
     """Take each step as the search would. Return the state, the steps' names, and the seconds."""
     baseline, slowing = more.pop("baseline", 0.75), more.pop("load", 3)
     behind = more.pop("behind", 0.08)  # the other networks' probes
+    flattered = more.pop("flattered", 0)  # the ranking's error in their favour
     misjudged = more.pop("misjudged", 1)  # the designs' times ÷ their estimates
     plan = Plan(
         minutes=minutes,
@@ -56,7 +58,8 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
             used += 70 * load
             names.append("preview")
         elif isinstance(step, Rank):
-            state.ranking, state.is_ranked = [Ranked(d, score(d)) for d in found], True
+            state.ranking = [Ranked(d, score(d) + flattered * (d.model != TEACHER)) for d in found]
+            state.is_ranked = True
             used += max(0, step.seconds)
             names.append("rank")
         elif step.name != "baseline" and budget.is_too_late(state, step, 60 * minutes - used):
@@ -160,6 +163,19 @@ def test_a_short_budget_fine_tunes_briefly_only_to_beat_the_baseline(baseline, t
 def test_a_first_file_that_is_clearly_outranked_is_not_measured():
     state, names, _ = climb(limit_ms=1.5)
     assert state.previewed.name not in names
+
+
+def test_a_first_file_that_beats_the_rankings_choice_gets_the_long_training():
+    _, names, _ = climb(behind=0.06, flattered=0.055)
+    assert "mobilenetv3_large_100 at 192×192, probe" in names
+    assert [name for name in names if name.endswith("steady")] == [f"{TEACHER} at 112×112, steady"]
+
+
+@pytest.mark.parametrize(("top", "is_tied"), [(0.72, True), (0.912, False)])
+def test_a_few_points_are_a_tie_only_among_weak_probes(top, is_tied):
+    slow, fast = (replace(designs(PORTFOLIO, PHOTOS, 1)[0], least_cost=cost) for cost in (1, 0.5))
+    ranking = [Ranked(slow, top, error=0.02), Ranked(fast, top - 0.024, error=0.02)]
+    assert shortlist(ranking) == [ranking[is_tied]]
 
 
 def test_a_weak_probe_without_a_rival_goes_straight_to_the_long_training():

@@ -163,7 +163,8 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     seconds = search.share(_TRIAL_SHARE)
     for each in _contenders(search, listed, seconds):
         yield _trained(search, each.design, "fast", seconds)
-    hopefuls = [each.design for each in listed] + [state.trials[0].candidate.design]
+    # The first file counts even if the ranking put it lower, since more images have judged it.
+    hopefuls = [each.design for each in listed] + [t.candidate.design for t in search.completed]
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
         yield _steady(search, student)

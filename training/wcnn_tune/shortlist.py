@@ -9,11 +9,14 @@ STRONG_PROBE = 0.9
 """Above this score, no weaker network catches up in minutes."""
 _WITHIN_REACH = 0.1  # of a weaker best score, for a network that fine-tuning may carry ahead
 _TIE = 0.01, 0.03  # the least and the most by which scores differ and are tied
+_MOST_OF_ERRORS = 0.1
 
 
 def is_clearly_above(first: Ranked, second: Ranked) -> bool:
     noise = 2 * math.hypot(first.error, second.error)
-    return first.score - second.score > min(max(noise, _TIE[0]), _TIE[1])
+    # Near the top, a few points are a large share of the errors.
+    most = _MOST_OF_ERRORS * (1 - second.score)
+    return first.score - second.score > max(_TIE[0], min(noise, most, _TIE[1]))
 
 
 def is_hopeless(design: Design, ranking: Sequence[Ranked]) -> bool:
