@@ -69,35 +69,40 @@ class QuickEvaluation:
 
     def answers(self, classifier: Classifier) -> QuickAnswers:
         """Run a model on every centre, and on the views of images as far as its changes reach."""
-        inputs = classifier.preprocessing
-        ranked = []
-        found = []
-        centres = (read_centre_crop(file, inputs) for file in self._files)
-        for log_p in classifier.classify_in_batches(centres):
-            ranked.append(np.argsort(-log_p, kind="stable")[:, :2])
-            found.append(leads(log_p))
-        top_two = np.concatenate(ranked)
-        own_leads = np.concatenate(found)
+        top_two, own_leads = self._centres(classifier)
         rows = self._view_leads(classifier, near_ties(own_leads), top_two)
         near = within_reach(own_leads, np.array([row[1:] - row[0] for row in rows]))
         bands = _bands(near[len(rows) :], len(own_leads))
         lenders = np.array([band[len(band) // 2] for band in bands], np.int64)
-        perturbed = len(rows) + len(lenders)
+        rare = _rare_answers(top_two[:, 0], near)
+        perturbed = len(rows) + len(lenders) + len(rare)
         lent = self._view_leads(classifier, lenders, top_two)
         for band, lender, row in zip(bands, lenders, lent, strict=True):
             rows += [row + (own_leads[image] - own_leads[lender]) for image in band]
-        view_leads = self._by_perturbation(np.array(rows))
+        flip_rates = self._flip_rates(np.array(rows), own_leads, near)
+        rows += self._view_leads(classifier, rare, top_two)
+        stays = np.ones(len(own_leads), bool)
+        stays[np.append(near, rare)] = np.min(rows, axis=1) > 0
+        return QuickAnswers(top_two, own_leads, perturbed, stays, flip_rates)
+
+    def _centres(self, classifier: Classifier) -> tuple[Indices, Doubles]:
+        """Return each centre crop's best two classes, and the first one's lead."""
+        ranked = []
+        found = []
+        centres = (read_centre_crop(file, classifier.preprocessing) for file in self._files)
+        for log_p in classifier.classify_in_batches(centres):
+            ranked.append(np.argsort(-log_p, kind="stable")[:, :2])
+            found.append(leads(log_p))
+        return np.concatenate(ranked), np.concatenate(found)
+
+    def _flip_rates(self, rows: Doubles, own_leads: Doubles, near: Indices) -> dict[str, Doubles]:
+        view_leads = self._by_perturbation(rows)
         families: dict[str, list[Doubles]] = {}
         for kind in self._kinds:
             exceeded = step_exceedances(view_leads[kind.name], own_leads[near], kind.flip_gap)
             rates = smooth_rates(exceeded, near, self._weights)
             families.setdefault(kind.family, []).append(rates)
-        means = {name: np.mean(rates, axis=0) for name, rates in families.items()}
-        stays = np.ones(len(own_leads), bool)
-        rare = _rare_answers(top_two[:, 0], near)
-        rows += self._view_leads(classifier, rare, top_two)
-        stays[np.append(near, rare)] = np.min(rows, axis=1) > 0
-        return QuickAnswers(top_two, own_leads, perturbed + len(rare), stays, means)
+        return {name: np.mean(rates, axis=0) for name, rates in families.items()}
 
     def view_leads(
         self, classifier: Classifier, images: Indices, top_two: Indices
