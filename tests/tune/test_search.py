@@ -20,7 +20,7 @@ from wcnn.data.seen import hash_files, record_seen
 from wcnn.errors import WcnnError
 from wcnn_export.cli import export
 from wcnn_runtime import load_results
-from wcnn_tune import TuneOptions, planning, tune
+from wcnn_tune import TuneOptions, planning, search, tune
 from wcnn_tune.builder import Builder
 from wcnn_tune.cli import tune as command
 from wcnn_tune.splits import read_dataset, split_dataset
@@ -102,6 +102,16 @@ def test_the_steadiest_wins_after_a_failure_and_the_page_shows_it(search_among, 
             assert rows.nth(2).locator(".changed").count() == 0
             assert rows.nth(2).locator("td").first.inner_text() in CLASSES
             assert "This page is private" in page.inner_text("body")
+
+
+@pytest.mark.parametrize(("time", "winner"), [(900, "refit"), (1100, "colour")])
+def test_a_refit_stands_in_only_within_the_limit(search_among, monkeypatch, time, winner):
+    arguments = search_among(jumpy_model, colour=colour_model, refit=colour_model)
+    only_these(monkeypatch, Candidate(name="colour"), Candidate(name="refit", refits="colour"))
+    monkeypatch.setattr(
+        search._Search, "_time", lambda _, file: time if file.stem == "refit" else 1
+    )
+    assert f"Chose {winner}," in succeeds(command, *arguments).stdout
 
 
 def test_a_model_that_never_flips_but_is_wrong_loses(search_among, tmp_path):

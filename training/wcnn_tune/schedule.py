@@ -31,6 +31,7 @@ _NOTHING_TO_GAIN = 0.995
 _MOST_EPOCHS = 100
 _LARGE_INPUT = 224**2  # pixels; a batch of more than 16 such takes over 3 GB on a CPU
 _INT8_TRIALS = 1.5  # its calibration takes about as long as so many plain trials
+_INT8_SEARCH = 2.5  # times as long, if it must look for sensitive layers
 _BEST_SPEED_UP = 3.5  # from lower precision
 
 
@@ -258,7 +259,8 @@ def _steady(search: SearchState, design: Design) -> Candidate:
     trial = budget.trial_seconds(search.state, design)
     lowering = _INT8_TRIALS * trial * search.can_lower_precision(design)
     seconds = _spare(search) - 2 * trial - lowering
-    refit = budget.refit_seconds(search.state, design) + lowering
+    # Only the proof comes after the refit, and would have to make up for a slow one.
+    refit = budget.refit_seconds(search.state, design) + _INT8_SEARCH * lowering
     if _is_worth_refitting(search) and refit < _MOST_FOR_REFIT * seconds:
         seconds -= refit
     steady = _trained(search, design, "steady", seconds)

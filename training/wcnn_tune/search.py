@@ -24,7 +24,7 @@ from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
 from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
-from wcnn_tune.selection import choose, completed_trials
+from wcnn_tune.selection import SAME_TIME, choose, completed_trials
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
 from wcnn_tune.timing import exported
 
@@ -221,9 +221,11 @@ class _Search:
             if not self._state.is_previewed(candidate):
                 precision = self._builder.export(candidate, file, self._plan.engine)
             trial.warnings = [str(w.message) for w in caught if w.category is WcnnWarning]
-            if original := measured.get(candidate.refits or ""):
-                return original
             ratio = self._time_of(candidate) if baseline else self._time_baseline()
+            if original := measured.get(candidate.refits or ""):
+                if ratio > max(SAME_TIME * original.time, self._search_state().max_time):
+                    raise WcnnError("it leaves more layers in float, and so misses the limit")
+                return original
             # The warnings of this would repeat export's, or be of the images that set a recall.
             options = self._options.bench(
                 data=self._builder.part("choose"), perturb=self._options.perturb

@@ -7,7 +7,7 @@ from wcnn_tune.state import Candidate, Measurement, State
 
 # A choice claims nothing, so it needs less certainty than the proof's verdict.
 _TOLD_APART = 0.9
-_SAME_TIME = 1.03  # timings repeat to about this
+SAME_TIME = 1.03  # timings repeat to about this
 _SAME_PRIOR = 0.03
 ENOUGH_TO_CHOOSE = 100
 
@@ -88,7 +88,7 @@ def choose(completed: Sequence[CompletedTrial], max_time: float) -> CompletedTri
     allowed = [each for each in sound(completed) if each.time <= max_time]
     tied = finalists(allowed or [min(sound(completed), key=lambda each: each.time)])
     least_time = min(each.time for each in tied)
-    return next(each for each in tied if each.time <= _SAME_TIME * least_time)
+    return next(each for each in tied if each.time <= SAME_TIME * least_time)
 
 
 def frontier(completed: Sequence[CompletedTrial]) -> list[CompletedTrial]:
@@ -115,4 +115,4 @@ def why_it_lost(
         return "more flips"
     if winner.prior > loser.prior + _SAME_PRIOR:
         return "its network ranks lower"
-    return "slower, and not clearly better" if loser.time > _SAME_TIME * winner.time else "no gain"
+    return "slower, and not clearly better" if loser.time > SAME_TIME * winner.time else "no gain"
