@@ -12,7 +12,6 @@ from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
 from wcnn_tune.schedule import Preview, Rank, SearchState, _teacher, next_step
 from wcnn_tune.selection import choose, completed_trials
-from wcnn_tune.shortlist import shortlist
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
 
@@ -169,13 +168,6 @@ def test_a_first_file_that_beats_the_rankings_choice_gets_the_long_training():
     _, names, _ = climb(behind=0.06, flattered=0.055)
     assert "mobilenetv3_large_100 at 192×192, probe" in names
     assert [name for name in names if name.endswith("steady")] == [f"{TEACHER} at 112×112, steady"]
-
-
-@pytest.mark.parametrize(("top", "is_tied"), [(0.72, True), (0.912, False)])
-def test_a_few_points_are_a_tie_only_among_weak_probes(top, is_tied):
-    slow, fast = (replace(designs(PORTFOLIO, PHOTOS, 1)[0], least_cost=cost) for cost in (1, 0.5))
-    ranking = [Ranked(slow, top, error=0.02), Ranked(fast, top - 0.024, error=0.02)]
-    assert shortlist(ranking) == [ranking[is_tied]]
 
 
 def test_a_weak_probe_without_a_rival_goes_straight_to_the_long_training():

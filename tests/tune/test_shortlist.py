@@ -12,7 +12,13 @@ def ranked(model, side, score, error=0.01):
 
 @pytest.mark.parametrize(("error", "side"), [(0.01, 112), (0.002, 168)])
 def test_a_slower_design_must_lead_by_more_than_the_noise(error, side):
-    (first,) = shortlist([ranked("a", 112, 0.949, error), ranked("a", 168, 0.965, error)])
+    (first,) = shortlist([ranked("a", 112, 0.749, error), ranked("a", 168, 0.765, error)])
+    assert first.design.size[0] == side
+
+
+@pytest.mark.parametrize(("top", "side"), [(0.72, 112), (0.912, 168)])
+def test_a_few_points_are_a_tie_only_among_weak_probes(top, side):
+    (first,) = shortlist([ranked("a", 112, top - 0.024, 0.02), ranked("a", 168, top, 0.02)])
     assert first.design.size[0] == side
 
 
