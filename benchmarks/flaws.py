@@ -29,7 +29,7 @@ def frame(random: np.random.Generator, has_flaw: bool) -> Image.Image:
     return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
 
 
-def write_flaws(root: Path, seed: int = 0) -> Path:
+def write_flaws(root: Path, seed: int = 1) -> Path:
     """Write 600 frames to train/, and 600 others to test/."""
     random = np.random.default_rng(seed)
     for split in ("train", "test"):

@@ -28,6 +28,8 @@ from wcnn_runtime.bench.quick import CAUSES
 
 FIRST_FILE_SECONDS = 120
 FEW = 10
+COMPARED = "flowers-2"
+"""The row whose images and views also measure its first file and the controls."""
 HEADINGS = "stable accuracy, %", "top-1, %", "mean recall, %", "flips, %", "time ÷ stock"
 
 
@@ -43,7 +45,7 @@ ROWS = {
     **{f"flowers-{seed}": Row(seed=seed) for seed in range(3)},
     "limit": Row(limit=0.15),
     "few": Row("few"),
-    "busy": Row(is_busy=True),
+    "busy": Row(seed=2, is_busy=True),
     "cells": Row("cells"),
     "flaws": Row("flaws"),
 }
@@ -89,7 +91,7 @@ def _tuned_rows(name: str, data: Path, out: Path, minutes: float) -> list[list[s
         [f"{name}: baseline", *_quality(proof, 0), ratios[0], "", "", ""],
         [name, *_quality(proof, written), ratios[1], *cost, chosen if written else "baseline"],
     ]
-    if name == "flowers-0" and first.exists():
+    if name == COMPARED and first.exists():
         rows.append([f"{name}: after two minutes", *_beside_flowers(first, out), "", "", ""])
     return rows
 
@@ -138,9 +140,14 @@ def _tune(flags: list[str], result: Path, first: Path) -> tuple[float, float]:
 
 
 def _beside_flowers(file: Path, out: Path) -> list[str]:
-    """Measure a file in the views of the first row's proof, which its baseline defines."""
-    folder = out / "flowers-0"
-    options = BenchOptions(data=folder / "parts/prove.json", perturb=CAUSES, batches=(1,))
+    """Measure a file as the compared row was proved, in the views that its baseline defines."""
+    folder = out / COMPARED
+    proved = load_results(folder / "proof.json").data
+    assert proved is not None
+    part = folder / "parts/prove.json"
+    options = BenchOptions(
+        data=part, limit=proved.images, seed=proved.seed, perturb=CAUSES, batches=(1,)
+    )
     results = benchmark([folder / "candidates/baseline.onnx", file], options)
     save_results(results, file.with_suffix(".results.json"))
     return [*_quality(results, 1), *_time_over_stock(out, file)]
