@@ -29,7 +29,7 @@ from wcnn_runtime.bench.quick import CAUSES
 FIRST_FILE_SECONDS = 120
 FEW = 10
 COMPARED = "flowers-2"
-"""The row whose images and views also measure its first file and the controls."""
+"""The row whose images and views also measure its first file, the busy row and the controls."""
 HEADINGS = "stable accuracy, %", "top-1, %", "mean recall, %", "flips, %", "time ÷ stock"
 
 
@@ -93,6 +93,8 @@ def _tuned_rows(name: str, data: Path, out: Path, minutes: float) -> list[list[s
     ]
     if name == COMPARED and first.exists():
         rows.append([f"{name}: after two minutes", *_beside_flowers(first, out), "", "", ""])
+    if row.is_busy:  # whose own proof has time for fewer images
+        rows.append([f"{name}: as {COMPARED}", *_beside_flowers(result, out), "", "", ""])
     return rows
 
 
