@@ -16,6 +16,7 @@ from msgspec import structs
 import wcnn
 from tests.support import fails, relative_error, scrambled, succeeds, write_images
 from tests.toy_models import RGB, graph_model
+from wcnn.deadline import OutOfTimeError, deadline
 from wcnn.spec import parse_name
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
@@ -187,12 +188,22 @@ def chain(*weights):
     return with_card(proto, card)
 
 
+def ruined_by_rounding():
+    """The answer is in the small difference between two loud channels of the third layer."""
+    loud = np.r_[np.eye(3) + 300, np.full((1, 3), 300)]
+    return chain(np.eye(3), np.eye(3), loud, np.c_[np.eye(3), -np.ones(3)], *[np.eye(3)] * 4)
+
+
+def test_a_deadline_ends_only_the_search_for_sensitive_layers(colours):
+    with deadline(0):
+        in_int8(chain(np.eye(3), np.eye(3)), colours, "cpu")
+        with pytest.raises(OutOfTimeError):
+            in_int8(ruined_by_rounding(), colours, "cpu")
+
+
 def test_a_layer_that_rounding_ruins_is_left_in_float(colours, caplog):
     caplog.set_level("INFO", "wcnn")
-    # The answer is in the small difference between two loud channels of the third layer's output.
-    loud = np.r_[np.eye(3) + 300, np.full((1, 3), 300)]
-    proto = chain(np.eye(3), np.eye(3), loud, np.c_[np.eye(3), -np.ones(3)], *[np.eye(3)] * 4)
-    result = in_int8(proto, colours, "cpu")
+    result = in_int8(ruined_by_rounding(), colours, "cpu")
     constants = {tensor.name for tensor in result.graph.initializer}
     convs = [node for node in result.graph.node if node.op_type == "Conv"]
     assert {n.name for n in convs if n.input[1] in constants} - {"conv4"} == {"conv0", "conv3"}

@@ -17,6 +17,7 @@ from tests.support import fails, once, run, succeeds, write_images
 from tests.toy_models import RGB, colour_model, constant_model, graph_model, jumpy_model
 from tests.tune.given import only_these
 from wcnn.data.seen import hash_files, record_seen
+from wcnn.deadline import require_time
 from wcnn.errors import WcnnError
 from wcnn_export.cli import export
 from wcnn_runtime import load_results
@@ -112,6 +113,16 @@ def test_a_refit_stands_in_only_within_the_limit(search_among, monkeypatch, time
         search._Search, "_time", lambda _, file: time if file.stem == "refit" else 1
     )
     assert f"Chose {winner}," in succeeds(command, *arguments).stdout
+
+
+def test_a_candidate_that_would_outlast_the_minutes_is_given_up(search_among):
+    def needing(seconds):
+        return lambda path, **options: (require_time(seconds), colour_model(path, **options))
+
+    arguments = search_among(jumpy_model, endless=needing(7200), brief=needing(1))
+    said = succeeds(command, *arguments).stdout
+    assert "Chose brief," in said
+    assert "left 1 candidate untried" in said
 
 
 def test_a_model_that_never_flips_but_is_wrong_loses(search_among, tmp_path):

@@ -124,12 +124,15 @@ def trial_seconds(state: State, design: Design | None) -> float:
     return known[-1].seconds if known else estimate_seconds(state.plan)
 
 
+def seconds_to_make(state: State, candidate: Candidate, seconds_left: float) -> float:
+    """Return the most for a candidate, before measuring it would take half of the proof's time."""
+    return seconds_left - trial_seconds(state, candidate.design) - proof_seconds(state.plan) / 2
+
+
 def is_too_late(state: State, candidate: Candidate, seconds_left: float) -> bool:
-    """Whether a candidate would take half of the proof's time. The first file never does."""
-    needed = (
-        candidate.seconds + trial_seconds(state, candidate.design) + proof_seconds(state.plan) / 2
-    )
-    return needed > seconds_left and not state.is_previewed(candidate)
+    """Whether it is expected to take longer than that. The first file never does."""
+    is_too_long = candidate.seconds > seconds_to_make(state, candidate, seconds_left)
+    return is_too_long and not state.is_previewed(candidate)
 
 
 def limit_ms(state: State, has_source: bool) -> float | None:

@@ -9,6 +9,7 @@ from threading import Lock
 
 from msgspec.structs import replace
 
+from wcnn.deadline import OutOfTimeError, deadline
 from wcnn.errors import StoppedError, WcnnError, WcnnWarning, brief
 from wcnn.io.locking import sole_writer
 from wcnn.options import checked
@@ -186,7 +187,11 @@ class _Search:
         if not trial.failure:
             log.info(f"\nTrying {candidate.name}, {self._clock.until(1) / 60:.0f} minutes left.")
             try:
-                trial.measured = self._measure(trial)
+                with deadline(budget.seconds_to_make(state, candidate, self._clock.until(1))):
+                    trial.measured = self._measure(trial)
+            except OutOfTimeError:
+                log.info(f"No time is left to finish {candidate.name}.")
+                trial.failure = NO_TIME
             except Exception as error:
                 if isinstance(error, StoppedError) or trial is state.trials[0]:
                     raise

@@ -1,6 +1,7 @@
 """Choosing INT8's ranges and layers, as the judge allows."""
 
 import bisect
+import time
 from collections.abc import Iterable
 from itertools import product
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from onnx import ModelProto
 
+from wcnn.deadline import require_time
 from wcnn.progress import log, progress
 from wcnn.types import Doubles
 from wcnn_export.passes.int8.judge import DISAGREEMENT_SOUGHT, Judge, QuantisationError
@@ -53,6 +55,7 @@ def steadiest_choice(quantiser: Quantiser, judge: Judge) -> Choice:
         choices, noises = _ever_fewer_layers(quantiser, judge, quantile)
 
         def suffices(layers: tuple[str, ...]) -> bool:
+            require_time()
             return not error(layers, quantile).fault(DISAGREEMENT_SOUGHT)
 
         # Layers' noises add up, and answers change with the root of their sum.
@@ -71,10 +74,13 @@ def _ever_fewer_layers(
     """List choices of layers, with their share of the noise. Each drops the noisiest per size."""
     shares = quantiser.survey.shares()
     noises = {}
+    start = time.monotonic()
     with progress("Trying each layer", len(shares)) as advance:
         for name in shares:
             noises[name] = judge.noise_of(quantiser.quantise([name], quantile))
             advance(1)
+            seconds_each = (time.monotonic() - start) / len(noises)
+            require_time(seconds_each * (len(shares) - len(noises)))
     ranked = sorted(shares, key=lambda name: noises[name] / shares[name], reverse=True)
     in_float = np.cumsum([shares[name] for name in ranked])
     most = max(1, int(np.searchsorted(in_float, _MOST_IN_FLOAT, "right")))
