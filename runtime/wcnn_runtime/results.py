@@ -121,6 +121,8 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     """The flip rate for each name in ``--perturb``. ``flip_rate`` is their mean."""
     untested_classes: list[str] = []
     """The model's classes of which there was no image."""
+    lacking_classes: list[str] = []
+    """The images' classes that only other models know. Their images count as wrong."""
     sure: SureAnswers | None = None
     """By the model's own threshold. Every other figure is of all images, sure or not."""
     sure_curve: list[SureAnswers] = []
@@ -141,7 +143,8 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
         """Say why a model with these figures is unfit to ship, if it is."""
         found = []
         least = least_to_judge(self.class_count)
-        if missed := [c.name for c in self.classes if not c.recall.value and c.images >= least]:
+        own = (each for each in self.classes if each.name not in self.lacking_classes)
+        if missed := [c.name for c in own if not c.recall.value and c.images >= least]:
             found.append(f"it never finds {some(missed)}")
         if self.mean_recall and self.mean_recall.low <= 1 / max(2, self.class_count):
             found.append("on these images its accuracy cannot be told from guessing")
@@ -163,6 +166,17 @@ class RecallLoss(msgspec.Struct, frozen=True, kw_only=True):
     difference: float
 
 
+class Changes(msgspec.Struct, frozen=True, kw_only=True):
+    """Regressions are right for the baseline and wrong for a model. Fixes are the reverse."""
+
+    images: int
+    top1_before: Estimate
+    top1: Estimate
+    fixes: int
+    regressions: int
+    regression_rate: Estimate
+
+
 class Comparison(msgspec.Struct, frozen=True, kw_only=True):
     """A model less the baseline, paired image by image."""
 
@@ -179,6 +193,9 @@ class Comparison(msgspec.Struct, frozen=True, kw_only=True):
     perturbations: dict[str, FlipChange] = {}
     recall_losses: list[RecallLoss] = []
     """The classes whose recall clearly fell, the worst first."""
+    changes: Changes | None = None
+    shared_changes: Changes | None = None
+    """On the images whose class both models know, if those are not all."""
 
 
 class ModelResult(msgspec.Struct, frozen=True, kw_only=True):

@@ -105,6 +105,22 @@ class LabelledImages:
 
     def targets(self, classes: Sequence[str], model: str) -> Indices:
         """Return each image's position in a model's ``classes``: by name, never by order."""
+        known = self._positions_in(classes)
+        if unknown := self.unknown_to(classes):
+            raise WcnnError(
+                f"{self.origin}: {model} does not know the class {some(unknown)}. "
+                f"Its classes are {some(classes)}; rename or remove the others"
+            )
+        if repeated := [name for name in self.class_names() if len(known[name]) > 1]:
+            raise WcnnError(f"{model} has several classes named {some(repeated)}")
+        return np.array([known[label][0] for label in self.labels], dtype=np.int64)
+
+    def unknown_to(self, classes: Sequence[str]) -> list[str]:
+        """Name the classes of these images that are none of a model's."""
+        known = self._positions_in(classes)
+        return [name for name in self.class_names() if name not in known]
+
+    def _positions_in(self, classes: Sequence[str]) -> dict[str, list[int]]:
         names = self.class_names()
         if self.labels_are_positions(classes):
             if int(names[0]) != 0:
@@ -114,21 +130,13 @@ class LabelledImages:
                 )
             classes = [str(position) for position in range(len(classes))]
         known = class_positions(classes)
-        if self.label_file:  # spreadsheets write 007 as 7, and 1.0 as 1
-            by_value: dict[str | None, list[int]] = {}
-            for name, positions in known.items():
-                by_value.setdefault(_as_number(name), []).extend(positions)
-            known = {
-                n: by_value[v] for n in names if (v := _as_number(n)) and v in by_value
-            } | known
-        if unknown := [name for name in names if name not in known]:
-            raise WcnnError(
-                f"{self.origin}: {model} does not know the class {some(unknown)}. "
-                f"Its classes are {some(classes)}; rename or remove the others"
-            )
-        if repeated := [name for name in names if len(known[name]) > 1]:
-            raise WcnnError(f"{model} has several classes named {some(repeated)}")
-        return np.array([known[label][0] for label in self.labels], dtype=np.int64)
+        if not self.label_file:
+            return known
+        # Spreadsheets write 007 as 7, and 1.0 as 1.
+        by_value: dict[str | None, list[int]] = {}
+        for name, positions in known.items():
+            by_value.setdefault(_as_number(name), []).extend(positions)
+        return {n: by_value[v] for n in names if (v := _as_number(n)) and v in by_value} | known
 
     def _shuffled_classes(self, seed: int) -> list[Indices]:
         """Return, for each class, the positions of its images in a seeded random order."""

@@ -16,6 +16,7 @@ class Gates:
     min_top1: float | None
     min_recall: float | None
     max_flip_rate: float | None
+    max_regressions: float | None
     skip_baseline: bool
     no_worse: bool
     top1_margin: float
@@ -25,26 +26,35 @@ class Gates:
     @property
     def needs_labels(self) -> str:
         """The flags to name if the images have no labels; empty if none needs them."""
-        is_set = (self.min_top1, self.min_recall) != (None, None)
-        return "--min-top1 and --min-recall" if is_set else ""
+        is_set = (self.min_top1, self.min_recall, self.max_regressions) != (None,) * 3
+        return "--min-top1, --min-recall and --max-regressions" if is_set else ""
 
     def check_saved(self, results: Results) -> None:
         first = results.models[0]
         self.check(len(results.models), bool(results.data), first.speeds[0].runs)
-        limits = self.max_latency_ms, self.min_top1, self.min_recall, self.max_flip_rate
-        if results.unfinished and (self.no_worse or limits != (None,) * 4):
+        has_limit = self.needs_labels or (self.max_latency_ms, self.max_flip_rate) != (None, None)
+        if results.unfinished and (self.no_worse or has_limit):
             raise WcnnError("these results are unfinished, so no gate applies; measure again")
         if self.needs_labels and not (first.quality and first.quality.top1):
             raise WcnnError(f"{self.needs_labels} need labels, and these images have none")
         if self.min_recall is not None and not (first.quality and first.quality.classes):
             raise WcnnError("--min-recall: these results have no classes; measure again")
+        compared = results.models[-1].comparison
+        if self.max_regressions is not None and not (compared and compared.changes):
+            raise WcnnError("--max-regressions: these results count none; measure again")
 
     def check(self, models: int, has_data: bool, runs: int | None) -> None:
         """Refuse a gate that could not fail."""
-        if (self.min_top1, self.min_recall, self.max_flip_rate) != (None,) * 3 and not has_data:
-            raise WcnnError("--min-top1, --min-recall and --max-flip-rate need results with --data")
-        if (self.no_worse or self.skip_baseline) and models < 2:
-            raise WcnnError("--no-worse and --skip-baseline need a second model after the baseline")
+        if (self.needs_labels or self.max_flip_rate is not None) and not has_data:
+            raise WcnnError(
+                "--min-top1, --min-recall, --max-flip-rate and --max-regressions need results "
+                "with --data"
+            )
+        if (self.no_worse or self.skip_baseline or self.max_regressions is not None) and models < 2:
+            raise WcnnError(
+                "--no-worse, --max-regressions and --skip-baseline need a second model after the "
+                "baseline"
+            )
         if self.no_worse and (runs or LEAST_RUNS) < LEAST_RUNS:
             raise WcnnError(f"--no-worse needs at least {LEAST_RUNS} timed --runs")
 
@@ -87,7 +97,7 @@ class Gates:
         judges_classes = self.no_worse or self.min_recall is not None
         if judges_classes and quality.unproven_classes():
             yield f"there was no image of {some(quality.untested_classes)}; add some"
-        if model.seen_images and (judges_classes or self.min_top1 is not None):
+        if model.seen_images and (self.no_worse or self.needs_labels):
             yield f"it learned from {model.seen_images} of these images; use others"
         is_right = quality.top1 is not None and quality.top1.value == 1
         if self.max_flip_rate is not None and quality.only_answer and not is_right:
@@ -114,6 +124,13 @@ class Gates:
             worst = quality.worst_classes()[0]
             if (recall := _percent(worst.recall.value)) < self.min_recall:
                 yield f"{worst.name} at {recall:.2f}% is below --min-recall {self.min_recall:g}"
+        changes = model.comparison.changes if model.comparison else None
+        regressions = _percent(changes.regression_rate.value if changes else 0)
+        if self.max_regressions is not None and regressions > self.max_regressions:
+            yield (
+                f"{regressions:.2f}% of the images are regressions, above --max-regressions "
+                f"{self.max_regressions:g}; --csv lists them"
+            )
 
     # Each of these yields the clear losses that exceed their margin, with that margin.
 

@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wcnn.data.folders import canonical
 from wcnn.io.spreadsheets import as_text, encode_csv
 from wcnn.types import Doubles, Indices
-from wcnn_runtime.inference.classifier import Classifier, leads
+from wcnn_runtime.inference.classifier import leads
 from wcnn_runtime.metrics.intervals import grouped_share
 from wcnn_runtime.results import SureAnswers
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_CHANGES = {(True, False): "regression", (False, True): "fix"}  # by was right, is right
 _NO_LABEL = -1
 _CURVE_POINTS = 100
 _SURE_SHARES = np.linspace(1, 0.5, 11)
@@ -29,10 +31,12 @@ class _Row(NamedTuple):
 
 
 class ImageRows:
-    def __init__(self, classifier: Classifier, perturbations: Sequence[str]) -> None:
+    def __init__(
+        self, classes: Sequence[str], least_lead: float, perturbations: Sequence[str]
+    ) -> None:
         self.perturbations = perturbations
-        self._classes = classifier.classes
-        self._least_lead = classifier.least_sure_lead
+        self._classes = classes
+        self._least_lead = least_lead
         self._rows: list[_Row] = []
 
     def add(
@@ -52,6 +56,9 @@ class ImageRows:
         """Return the targets, the answers, the mean flip rates and the groups."""
         _, groups, targets, answers, _, _, flips = map(np.array, zip(*self._rows, strict=True))
         return targets, answers, flips.mean(axis=1), groups
+
+    def are_right(self) -> NDArray[np.bool_]:
+        return np.array([row.answer == row.target for row in self._rows])
 
     def only_answer(self) -> str | None:
         """Return the class that several images all got, if they did."""
@@ -99,18 +106,20 @@ class ImageRows:
         below_second = np.searchsorted(second, thresholds) / len(second)
         return list(zip(below_first.tolist(), (1 - below_second).tolist(), strict=True))
 
-    def cells(self, model: str) -> Iterator[list[object]]:
-        for row in self._rows:
+    def cells(self, model: str, baseline: "ImageRows") -> Iterator[list[object]]:
+        for row, was_right in zip(self._rows, baseline.are_right().tolist(), strict=True):
             label = "" if row.target == _NO_LABEL else self._classes[row.target]
             names = canonical(row.file), model, label, self._classes[row.answer]
             figures = [f"{row.probability:.6g}", int(row.lead < self._least_lead)]
             flips = (f"{rate:.6g}" for rate in row.flip_rates)
-            yield [*map(as_text, names), *figures, *flips, _FORMAT_VERSION]
+            change = _CHANGES.get((was_right, row.answer == row.target), "")
+            yield [*map(as_text, names), *figures, *flips, change, _FORMAT_VERSION]
 
 
 def as_csv(models: dict[str, ImageRows]) -> bytes:
     """Write a row for each image and model, with an image's rows together."""
-    flips = [f"flip_rate_{name}" for name in next(iter(models.values())).perturbations]
-    header = ["file", "model", "class", "answer", "probability", "unsure", *flips, "format_version"]
-    by_image = zip(*(rows.cells(name) for name, rows in models.items()), strict=True)
+    first = next(iter(models.values()))
+    header = ["file", "model", "class", "answer", "probability", "unsure"]
+    header += [*(f"flip_rate_{name}" for name in first.perturbations), "change", "format_version"]
+    by_image = zip(*(rows.cells(name, first) for name, rows in models.items()), strict=True)
     return encode_csv([header, *(row for rows in by_image for row in rows)])

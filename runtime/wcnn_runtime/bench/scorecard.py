@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from wcnn.data.datasets import LabelledImages
@@ -12,6 +13,7 @@ from wcnn.data.folders import canonical
 from wcnn.data.images import decode_image
 from wcnn.types import Doubles, Indices
 from wcnn_runtime import results
+from wcnn_runtime.bench.changes import count_changes
 from wcnn_runtime.bench.classes import ClassScores, mean_of
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.bench.options import BenchOptions
@@ -41,10 +43,13 @@ class Scorecard:
         self._examples = options.examples
         self._names = [each.name for each in views.perturbations]
         path = str(classifier.engine.info.path)
-        self._targets = images.targets(classifier.classes, path) if images.is_labelled else None
+        self._lacking = images.unknown_to(classifier.classes) if images.is_labelled else []
+        # Those that it lacks come last, where no answer points.
+        self._classes = [*classifier.classes, *self._lacking]
+        self._targets = images.targets(self._classes, path) if images.is_labelled else None
         self._means = PairedBootstrap(options.seed)
         self._groups = images.group_ids()
-        self.rows = ImageRows(classifier, list(views.families()))
+        self.rows = ImageRows(self._classes, classifier.least_sure_lead, list(views.families()))
         self._is_stable: list[float] = []
         self._least_steady: list[_Candidate] = []
         self._thumbnails: dict[int, bytes] = {}
@@ -58,7 +63,7 @@ class Scorecard:
         return self._means.groups
 
     def _class_scores(self) -> ClassScores | None:
-        return None if self._targets is None else ClassScores(self.classifier.classes, self.rows)
+        return None if self._targets is None else ClassScores(self._classes, self.rows)
 
     def add(self, indices: Sequence[int], log_p: dict[str, Doubles], baseline: "Scorecard") -> None:
         """Count some images. The baseline must have counted the same ones just before."""
@@ -112,6 +117,7 @@ class Scorecard:
             classes=classes,
             confusions=scores.confusions() if scores else [],
             untested_classes=scores.untested() if scores else [],
+            lacking_classes=self._lacking,
             only_answer=self.rows.only_answer(),
             sure=self.rows.sure(),
             sure_curve=self.rows.sure_curve(),
@@ -136,7 +142,23 @@ class Scorecard:
                 f: self._change(f"flip rate {f}", theirs) for f in self._views.families()
             },
             recall_losses=scores.recall_losses(their_scores) if scores and their_scores else [],
+            changes=self._changes(baseline, np.full(self.count, True)) if top1 else None,
+            shared_changes=self._shared_changes(baseline),
         )
+
+    def _changes(self, baseline: "Scorecard", among: NDArray[np.bool_]) -> results.Changes:
+        *_, groups = self.rows.columns()
+        was_right, is_right = baseline.rows.are_right(), self.rows.are_right()
+        return count_changes(was_right[among], is_right[among], groups[among])
+
+    def _shared_changes(self, baseline: "Scorecard") -> results.Changes | None:
+        is_shared = self._knows_class() & baseline._knows_class()
+        is_part = is_shared.any() and not is_shared.all()
+        return self._changes(baseline, is_shared) if is_part else None
+
+    def _knows_class(self) -> NDArray[np.bool_]:
+        targets, *_ = self.rows.columns()
+        return targets < len(self.classifier.classes)
 
     def _verdict(self, sign: int) -> results.Verdict:
         """A model that gives one answer throughout cannot flip, which is no merit."""
@@ -154,7 +176,7 @@ class Scorecard:
     def _describe(self, candidate: _Candidate) -> results.UnsteadyImage:
         """Describe an image by the smallest step that changes its answer."""
         answers = candidate.answers
-        classes = self.classifier.classes
+        classes = self._classes
         step, which = min(
             (int(step), which)
             for which, row in enumerate(answers)

@@ -111,12 +111,17 @@ def count_seen(images: LabelledImages, engines: Sequence[EngineInfo]) -> list[in
 
 
 def check_classes(images: LabelledImages, classifiers: Sequence[Classifier]) -> None:
-    for classifier in classifiers:
-        images.targets(classifier.classes, str(classifier.engine.info.path))
-    if any(images.labels_are_positions(c.classes) for c in classifiers):
-        if len({c.classes for c in classifiers}) > 1:
-            raise WcnnError(
-                f"{images.origin}: gives classes by position, but the models' "
-                "class lists differ; write class names instead"
-            )
+    """Refuse a class that no model knows, and a model that knows none: names are likely wrong."""
+    by_position = any(images.labels_are_positions(c.classes) for c in classifiers)
+    if by_position and len({c.classes for c in classifiers}) > 1:
+        raise WcnnError(
+            f"{images.origin}: gives classes by position, but the models' "
+            "class lists differ; write class names instead"
+        )
+    lacking = [images.unknown_to(c.classes) for c in classifiers]
+    is_each_known = not set.intersection(*map(set, lacking))
+    for classifier, names in zip(classifiers, lacking, strict=True):
+        excused = names if is_each_known and len(names) < len(images.class_names()) else []
+        images.targets([*classifier.classes, *excused], str(classifier.engine.info.path))
+    if by_position:
         warn(f"{images.origin} gives classes as numbers: read as positions from 0.")

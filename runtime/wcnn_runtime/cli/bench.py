@@ -44,7 +44,7 @@ _GROUPS = [
     FlagGroup("Output", "--html --json --csv", "--details --examples"),
     FlagGroup(
         "Gates",
-        "--no-worse",
+        "--no-worse --max-regressions",
         "--top1-margin --flip-margin --time-margin "
         "--min-top1 --min-recall --max-flip-rate --max-latency-ms --skip-baseline",
     ),
@@ -101,6 +101,12 @@ def _gate(
 @_gate("--min-top1", _least_percent, "PERCENT", "Fail below this top-1 accuracy.")
 @_gate("--min-recall", _least_percent, "PERCENT", "Fail if any class's recall is below this.")
 @_gate("--max-flip-rate", _percent, "PERCENT", "Fail above this flip rate.")
+@_gate(
+    "--max-regressions",
+    _percent,
+    "PERCENT",
+    "Fail if a model errs on more of the images, where the first one is right.",
+)
 @_gate("--max-latency-ms", _limit, "MS", "Fail above this median time, at the first batch size.")
 @click.option("--skip-baseline", is_flag=True, help="Exempt the first model from --min and --max.")
 def bench(

@@ -49,10 +49,11 @@ def from_start(groups: dict[str, Doubles], perturbation: Perturbation) -> Double
 
 def in_top(scores: Doubles, targets: Indices, k: int) -> Doubles:
     """Return 1 where the target is among the ``k`` best. Ties go to the lower index."""
-    own = np.take_along_axis(scores, targets[:, None], axis=1)
+    is_known = targets < scores.shape[1]
+    own = np.take_along_axis(scores, (targets * is_known)[:, None], axis=1)
     earlier = np.arange(scores.shape[1]) < targets[:, None]
     ahead = (scores > own) | ((scores == own) & earlier)
-    return (ahead.sum(axis=1) < k).astype(np.float64)
+    return (is_known & (ahead.sum(axis=1) < k)).astype(np.float64)
 
 
 def flip_rates(answers: Indices, gap: int = 2) -> Doubles:

@@ -177,6 +177,8 @@ def _model_conditions(model: ModelResult) -> Iterator[str]:
         yield f"{model.name} gave the same answer, {answer!r}, throughout: its flips say nothing."
     if model.quality and (faults := model.quality.faults()):
         yield f"{model.name} is unfit to ship: {', and '.join(faults)}."
+    if model.quality and (lacking := model.quality.lacking_classes):
+        yield f"{model.name} lacks the class {some(lacking)}, whose images count as wrong for it."
     if model.source_licence:
         yield f"{model.name} inherits the licence of {model.source}: {model.source_licence}."
     if lock := model.phase_lock:

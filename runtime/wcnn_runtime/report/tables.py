@@ -158,7 +158,31 @@ def main_tables(results: Results) -> list[Table]:
         ("GPU\nMiB", _per_batch(lambda s: _whole(s.peak_gpu_mib))),
     ]
     tables = [_by_model("Accuracy and steadiness", results.models, quality)] if results.data else []
+    if any(model.comparison and model.comparison.changes for model in results.models):
+        tables.append(_changes(results.models))
     return [*tables, _by_model("Time and memory", results.models, speed, keys=2)]
+
+
+def _changes(models: list[ModelResult]) -> Table:
+    rows = [
+        [
+            model.name,
+            f"{each.images} {scope}",
+            *(format_interval(share, ".1f", 100) for share in (each.top1_before, each.top1)),
+            str(each.fixes),
+            str(each.regressions),
+            format_interval(each.regression_rate, ".1f", 100),
+        ]
+        for model in models
+        if (paired := model.comparison)
+        for scope, each in (
+            ("in all", paired.changes),
+            ("of shared\nclasses", paired.shared_changes),
+        )
+        if each
+    ]
+    headings = ["model", "images", "first model's\ntop-1 %", "top-1\n%", "fixes", "regressions"]
+    return _table("Fixes and regressions", [*headings, "regressions\n%"], rows, keys=2)
 
 
 def detail_tables(results: Results) -> list[Table]:

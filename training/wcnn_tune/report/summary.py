@@ -165,6 +165,11 @@ class Summary:
             lines.append(f"The chosen file has {share} flips, and takes {time} times as long.")
             if compared.verdict == "cannot tell":
                 lines.append("These images are too few to tell whether it is steadier.")
+        if changes := last.comparison and last.comparison.changes:
+            lines.append(
+                f"Of the baseline's answers, the chosen file mends {changes.fixes} and breaks "
+                f"{changes.regressions}."
+            )
         if untested := self.written.quality.untested_classes:
             lines.append(f"The proof has no image of {some(untested)}.")
         if self.written.source_licence:
