@@ -58,7 +58,7 @@ class FeatureReader:
                 for view, pictures in zip(features, views(normalise(batch.pixels)), strict=True):
                     with self.precision.autocast():
                         model(pictures)
-                    view[np.searchsorted(rows, batch.indices)] = tap.take().cpu()
+                    view[np.searchsorted(rows, batch.indices.numpy())] = tap.take().cpu()
                 advance(len(batch.indices))
         world.sum_in_place(features)
         return features
