@@ -51,7 +51,7 @@ def configure(
     check_batch(settings.batch_size, inputs.size)
     card = ModelCard(
         spec=spec,
-        classes=splits.classes,
+        classes=init.ordered(splits.classes),
         preprocessing=inputs,
         phase_lock=_new_lock(options, inputs.size),
         **(source.lineage if source else {}),

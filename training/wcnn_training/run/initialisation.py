@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from torch import Tensor
 
 from wcnn.card import ModelCard, Preprocessing
-from wcnn.errors import WcnnError, error_context, warn
+from wcnn.errors import WcnnError, error_context, some, warn
 from wcnn.io.reading import sha256_of
 from wcnn.nn.checkpoint import has_card
 from wcnn.nn.models import has_batch_norm
@@ -18,6 +18,7 @@ from wcnn.nn.network import Network
 from wcnn.nn.transfer import transfer
 from wcnn.pretrained.hub import IMAGENET_CLASSES, imagenet_weights, repository_of, split_tag
 from wcnn.pretrained.source import load_source, weights_file
+from wcnn.progress import log
 from wcnn.spec import ModelSpec, parse_name
 from wcnn_training.data.batches import Batch, BatchPlan, BatchReader
 from wcnn_training.data.transforms import Normaliser
@@ -61,6 +62,18 @@ class Initialisation:
         kept = {*options.given(TrainOptions), *(FOR_STEPS if options.recipe == "probe" else ())}
         return dataclasses.replace(options, **{k: v for k, v in flags.items() if k not in kept})
 
+    def ordered(self, classes: tuple[str, ...]) -> tuple[str, ...]:
+        """Put a continued checkpoint's classes first, in its order: its clients go by index."""
+        old = self.pretrained.card.classes if self.pretrained and self.is_continued else ()
+        kept = [name for name in dict.fromkeys(old) if name in classes]
+        added = [name for name in classes if name not in kept]
+        if moved := [name for name, was in zip(kept, old, strict=False) if name != was]:
+            gone = some([name for name in old if name not in kept])
+            warn(f"Warning: without images of {gone}, the index of {some(moved)} changes.")
+        if kept and added:
+            log.info(f"The new classes follow the old, from index {len(kept)}: {some(added)}.")
+        return (*kept, *added)
+
     def has_head_for(self, card: ModelCard, recipe: Recipe) -> bool:
         """Whether its last layer already tells these classes, from the same features."""
         if self.pretrained is None:
@@ -99,7 +112,7 @@ def _training_flags(
             "teacher": info.teacher or "none",
             "feature_consistency": info.feature_consistency,
         }
-    if card.classes == classes:  # other classes may differ by left and right, or at the edges
+    if set(card.classes) == set(classes):  # others may differ by left and right, or at the edges
         flags |= {"augment": info.augment, "mirror": info.mirror and not options.no_mirror}
     return flags
 

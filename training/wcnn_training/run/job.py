@@ -201,7 +201,7 @@ def _check_same_card(options: TrainOptions, card: ModelCard, classes: tuple[str,
         check_same_flags(options.out, given, lock_margin=lock.margin, lock_cutoff=lock.cutoff)
     elif options.phase_lock or options.lock_margin or options.lock_cutoff:
         raise WcnnError(f"{options.out}: was made without --phase-lock; {ELSEWHERE}")
-    if card.classes != classes:
+    if set(card.classes) != set(classes):
         added = sorted(set(classes) - set(card.classes))
         gone = sorted(set(card.classes) - set(classes))
         raise WcnnError(
