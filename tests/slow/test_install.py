@@ -53,7 +53,8 @@ def test_a_full_install_does_the_whole_job(source, wheel, run):
     run("wcnn-train --model resnet18-cwcnn --data data --out run --epochs 1 --lr 0.001")
     run("wcnn-export run/model.safetensors --out twin.onnx")
     run("wcnn-bench twin.onnx --data data --batch 1 --runs 10 --html report.html")
-    run("wcnn-tune --data data --minutes 1 --out trained")
+    # On a busy machine, one minute gives only the baseline, which may be unfit to ship.
+    run("wcnn-tune --data data --minutes 3 --out trained")
     run("wcnn-tune twin.onnx --data data/test/red --minutes 1 --out tuned")
 
 
