@@ -44,8 +44,8 @@ _GROUPS = [
     FlagGroup("Output", "--html --json --csv", "--details --examples"),
     FlagGroup(
         "Gates",
-        "--no-worse --max-regressions",
-        "--top1-margin --flip-margin --time-margin "
+        "--no-worse",
+        "--max-regressions --top1-margin --flip-margin --time-margin "
         "--min-top1 --min-recall --max-flip-rate --max-latency-ms --skip-baseline",
     ),
     NO_CARD,
