@@ -17,7 +17,6 @@ from wcnn_runtime.engines.cuda import Stream, bindings, call, find_gpu
 from wcnn_runtime.engines.onnx.session import onnxruntime
 from wcnn_runtime.engines.protocol import CPU, CUDA
 from wcnn_runtime.engines.tensorrt.library import TURING, rtx_supports
-from wcnn_training.cli import train
 from wcnn_tune import TuneOptions, tune
 
 pytestmark = pytest.mark.gpu
@@ -256,10 +255,3 @@ def test_a_conversion_runs_and_reopens(stem, tmp_path):
     assert "on cuda" in first.stderr
     assert wcnn.load(tmp_path / "model.safetensors").card.conversion.steps > 0
     assert succeeds(convert, *flags, "--resume").stdout == first.stdout
-
-
-def test_mixed_precision_training_resumes(colours, tmp_path):
-    flags = ["--model", "resnet18-cwcnn", "--data", colours, "--out", tmp_path, "--device", "cuda"]
-    succeeds(train, *flags, "--epochs", 2, "--batch-size", 7, "--lr", 0.003, "--phase-lock")
-    succeeds(train, *flags, "--epochs", 12, "--resume")
-    assert wcnn.load(tmp_path / "model.safetensors").card.training.val_top1 > 0.8

@@ -1,6 +1,7 @@
 """--accumulate, --precision and --compile, and steps that never wait for the device."""
 
 import platform
+import signal
 from functools import partial
 
 import psutil
@@ -10,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import wcnn
 from tests.support import fails, noise_batch, succeeds
+from tests.training.runs import on_step
 from wcnn_training.cli import train
 from wcnn_training.data.views import two_views
 from wcnn_training.distributed import World
@@ -114,6 +116,26 @@ def test_a_twin_compiles_into_one_graph_and_saves_as_usual(colours, tmp_path, mo
     succeeds(train, *flags, "--batch-size", 32, "--device", "cpu", "--compile", "--out", tmp_path)
     assert len(graphs) == 1
     assert wcnn.load(tmp_path / "model.safetensors").card.training.epoch == 1
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def test_a_locked_twin_resumes_in_mixed_precision(colours, tmp_path, monkeypatch, device):
+    flags = ["--model", "resnet18-cwcnn", "--data", colours, "--out", tmp_path, "--device", device]
+    flags += ["--epochs", 12 if device == "cuda" else 2, "--batch-size", 7, "--lr", 0.003]
+    is_timing_kernels = []
+
+    def stop(_trainer):
+        is_timing_kernels.append(torch.backends.cudnn.benchmark)
+        signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        on_step(patch, 4, stop)
+        fails(train, *flags, "--phase-lock", saying="--resume")
+    assert "Resuming after 1 epochs" in succeeds(train, *flags, "--resume").stderr
+    assert is_timing_kernels == [True]
+    assert not torch.backends.cudnn.benchmark
+    trained = wcnn.load(tmp_path / "model.safetensors").card.training
+    assert device == "cpu" or trained.val_top1 > 0.8
 
 
 def test_a_full_gpu_gets_the_remedies_of_training(colours, tmp_path, monkeypatch):

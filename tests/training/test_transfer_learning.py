@@ -3,7 +3,9 @@
 import csv
 import shutil
 import signal
+from itertools import chain, count
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ from wcnn_export import export_model
 from wcnn_training import TrainOptions, loop, score_probe
 from wcnn_training.cli import train
 from wcnn_training.heads import Penalty, best_penalty, fit_head
+from wcnn_training.run import head
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +164,14 @@ def test_a_probe_in_a_hurry_learns_from_some_images_of_each_class(start, tmp_pat
     assert counts == [12, 21]
 
 
+def test_a_slow_start_costs_a_probe_no_images(start, tmp_path, monkeypatch):
+    ticks = chain([0, 40, 40, 41, 41], count(42))  # as a GPU that warms up
+    monkeypatch.setattr(head, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    monkeypatch.setattr(head, "_TIMED_IMAGES", 0)
+    succeeds(train, *start("test_resnet", "--recipe", "probe", "--minutes", 1))
+    assert metrics(tmp_path / "run")[0]["train_images"] == "21"
+
+
 def test_a_probe_needs_trained_weights(colours, tmp_path):
     flags = ["--model", "resnet18", "--recipe", "probe", "--data", colours, "--out", tmp_path]
     fails(train, *flags, saying="add --pretrained")
@@ -245,6 +256,15 @@ def test_a_machine_that_slows_down_ends_its_schedule_in_time(start, rates, tmp_p
     assert len(metrics(tmp_path / "run")) == result(tmp_path).card.training.epoch == 6
     succeeds(train, *flags, "--resume")
     assert len(rates) == 16
+
+
+def test_saving_counts_against_the_minutes(start, tmp_path, monkeypatch):
+    saves = []
+    write = loop._Loop._write
+    monkeypatch.setattr(loop._Loop, "_write", lambda *given: saves.append(write(*given)))
+    monkeypatch.setattr(loop, "time", SimpleNamespace(monotonic=lambda: 10 * len(saves)))
+    succeeds(train, *start("test_resnet", "--epochs", 100, "--minutes", 1))
+    assert len(saves) == 7  # with one before the first step, and one after the last
 
 
 def test_minutes_to_spare_change_nothing(start, rates, tmp_path):

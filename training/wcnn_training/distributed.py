@@ -114,5 +114,4 @@ def choose_device(requested: Device) -> torch.device:
             f"{torch.cuda.device_count()}; lower --nproc-per-node"
         )
     torch.cuda.set_device(index)
-    torch.backends.cudnn.benchmark = True  # a run has few shapes, so timing the kernels pays
     return torch.device("cuda", index)

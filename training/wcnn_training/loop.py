@@ -12,6 +12,7 @@ from threading import Event
 import msgspec
 import numpy as np
 import torch
+from torch.backends import cudnn
 
 from wcnn.card import ModelCard, TrainingInfo
 from wcnn.concurrency import catch_stop_signals
@@ -82,6 +83,8 @@ def train(options: TrainOptions) -> Path:
             trainer.restore_optimiser(job.checkpoint)
         if job.state.loss_scaler:
             precision.scaler.load_state_dict(job.state.loss_scaler)
+        stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
+        cudnn.benchmark = not job.recipe.is_probe  # timing kernels pays only over many steps
         loop = _Loop(options, job, world, trainer, stop)
         try:
             loop.run(started)
@@ -106,7 +109,7 @@ class _Loop:
         self.steps_per_epoch = len(self._batches(0))
         # The summed loss and correct count since the last sync.
         self.pending = torch.zeros(2, dtype=torch.float64, device=world.device)
-        self.saved_at = self.synced_at = time.monotonic()
+        self.saved_at = self.synced_at = self.lapped_at = time.monotonic()
 
     def run(self, started: float) -> None:
         is_main = self.world.is_main
@@ -125,6 +128,7 @@ class _Loop:
                 log.info(f"Holding {data.cached_mib:,.1f} MiB of decoded images (--cache-mib).")
             if not self.state.epochs_begun:
                 self.state.set_up_seconds = time.monotonic() - started
+            self._lap()
             for epoch in range(len(self.state.history), self.settings.epochs):
                 if self._share_of_time() == 1 and not self.state.progress.steps:
                     break
@@ -149,14 +153,17 @@ class _Loop:
             self.job.train.plan(samples, self.settings.seed, epoch, step).select(own_rows)
             for step, samples in enumerate(batches, sums.steps)
         )
-        clock = time.monotonic()
         for samples, shard in zip(batches, loader(plans), strict=True):
             if (share := self._share_of_time()) == 1 and sums.steps:
                 break
             self._step(epoch, self._save_or_stop(shard), samples, share)
-            sums.seconds += time.monotonic() - clock
-            clock = time.monotonic()
+            sums.seconds += self._lap()
             advance(1)
+
+    def _lap(self) -> float:
+        """Return the seconds since the last call. So saving counts, which can outlast an epoch."""
+        before, self.lapped_at = self.lapped_at, time.monotonic()
+        return self.lapped_at - before
 
     def _share_of_time(self) -> float:
         """By the main process's clock, so that all take the same steps."""
@@ -237,7 +244,6 @@ class _Loop:
 
     def _end_epoch(self, epoch: int, val_loader: Loader) -> None:
         """Validate, record the epoch's metrics, and save."""
-        started = time.monotonic()
         self._sync_metrics()
         loss, correct = self._validate(val_loader)
         if not math.isfinite(loss):
@@ -257,7 +263,7 @@ class _Loop:
             train_images=sums.images,
             val_images=images,
             skipped_images=self.state.skipped_images,
-            seconds=round(sums.seconds + time.monotonic() - started, 1),
+            seconds=round(sums.seconds + self._lap(), 1),
         )
         self.state.history.append(row)
         self.state.progress = EpochProgress()

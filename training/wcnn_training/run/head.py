@@ -78,17 +78,19 @@ def _read_in_time(
 ) -> tuple[Indices, Tensor]:
     """Return as many of the first rows as that share of --minutes allows, sorted, with features."""
     minutes = job.state.settings.minutes
-    timed = max(_TIMED_IMAGES, _TIMED_OF_A_CLASS * job.model.spec.num_classes)
-    first = np.sort(rows[:timed] if minutes else rows)
-    start = time.monotonic()
-    features = read(job.model, job.train, first, _TASK, views)
-    (seconds,) = read.world.all_reduce([read.world.is_main * (time.monotonic() - start)])
-    rest = np.sort(rows[len(first) : int(timed * share * 60 * (minutes or 0) / seconds)])
-    if not len(rest):
-        return first, features
-    rows = np.append(first, rest)
-    features = torch.cat([features, read(job.model, job.train, rest, _TASK, views)], dim=1)
-    return np.sort(rows), features[:, np.argsort(rows)]
+    least = max(_TIMED_IMAGES, _TIMED_OF_A_CLASS * job.model.spec.num_classes)
+    seconds_left = share * 60 * (minutes or 0)
+    end = least if minutes else len(rows)
+    read_rows, features = rows[:0], []
+    # The first part's pace is too low where it includes a GPU's warming up, so each sets the next.
+    while len(part := np.sort(rows[len(read_rows) : end])):
+        start = time.monotonic()
+        features.append(read(job.model, job.train, part, _TASK, views))
+        (seconds,) = read.world.all_reduce([read.world.is_main * (time.monotonic() - start)])
+        read_rows = np.append(read_rows, part)
+        seconds_left -= seconds
+        end += max(0, int(len(part) * seconds_left / seconds))
+    return np.sort(read_rows), torch.cat(features, dim=1)[:, np.argsort(read_rows)]
 
 
 def _adapt_batch_norm(job: Job, rows: Indices) -> None:
