@@ -155,8 +155,13 @@ def open_session(
         raise WcnnError(f"{path}: ONNX Runtime did not put it on {provider}; {_REMEDIES[provider]}")
     if len(nodes) > 1:
         shares = " and ".join(f"{count} on {name}" for name, count in nodes.items())
-        log.info(f"{path}: of its nodes, ONNX Runtime runs {shares}.")
+        _log_once(f"{path}: of its nodes, ONNX Runtime runs {shares}.")
     return session
+
+
+@cache
+def _log_once(line: str) -> None:
+    log.info(line)
 
 
 def _load_gpu_libraries(provider: str) -> None:
