@@ -44,6 +44,7 @@ def experiment_options(command: Callable[..., Any]) -> Callable[..., Any]:
             help="Measure on pixels from 0 to 1, as the authors' test of shifts does.",
         ),
         click.option("--epochs", type=POSITIVE, help="Override the recipe's number of epochs."),
+        click.option("--batch-size", type=POSITIVE, help="Override the recipe's batch size."),
         click.option("--lr-step", type=POSITIVE, help="Epochs between learning rate drops."),
         click.option("--precision", type=click.Choice(get_args(TrainingPrecision)), default="auto"),
         click.option("--seeds", type=POSITIVE, default=1, help="The number of seeds, from 0."),
