@@ -20,7 +20,7 @@ _SPECTRUM_SIDE = 64
 _SINGLE_PACKET_SHARE = 0.95
 
 
-def _wavelet_block(model: Network) -> WaveletBlock | None:
+def wavelet_block(model: Network) -> WaveletBlock | None:
     return next((m for m in model.modules() if isinstance(m, WaveletBlock)), None)
 
 
@@ -41,7 +41,7 @@ def gabor_kernels(block: WaveletBlock) -> Complex:
 
 def summary(model: Network) -> list[str]:
     """Describe the first layer's channels, colour mix and sparsity, a line each."""
-    block = _wavelet_block(model)
+    block = wavelet_block(model)
     heading = f"{model.spec.name}: {len(free_kernels(model))} free channels"
     if block is None:
         return [f"{heading}, and no feature mix."]
@@ -69,7 +69,7 @@ def draw(model: Network, path: Path) -> None:
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "svg", "pdf"):
         raise WcnnError(f"{path}: the name must end in .png, .svg or .pdf")
-    block = _wavelet_block(model)
+    block = wavelet_block(model)
     groups: list[tuple[str, NDArray[Any]]] = [("Free channels", free_kernels(model))]
     if block is not None:
         kernels = gabor_kernels(block)
@@ -81,14 +81,14 @@ def draw(model: Network, path: Path) -> None:
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     for row, (title, group) in enumerate(groups):
         part = ", real part" if np.iscomplexobj(group) else ""
-        tiles = 0.5 + _peak_to_one(group.real) / 2
-        _mosaic(figure.add_subplot(grid[row, 0]), tiles, f"{title}: kernels{part}")
+        tiles = 0.5 + peak_to_one(group.real) / 2
+        mosaic(figure.add_subplot(grid[row, 0]), tiles, f"{title}: kernels{part}")
         spectra = np.fft.fftshift(np.fft.fft2(group, (_SPECTRUM_SIDE,) * 2), axes=(2, 3))
-        magnitudes = _peak_to_one(np.linalg.norm(spectra, axis=1, keepdims=True)).repeat(3, axis=1)
-        _mosaic(figure.add_subplot(grid[row, 1]), magnitudes, f"{title}: spectra, from −π to π")
+        magnitudes = peak_to_one(np.linalg.norm(spectra, axis=1, keepdims=True)).repeat(3, axis=1)
+        mosaic(figure.add_subplot(grid[row, 1]), magnitudes, f"{title}: spectra, from −π to π")
     if block is not None:
         axes = figure.add_subplot(grid[-1, :])
-        weights = np.ma.masked_array(_peak_to_one(np.abs(_mix(block))), block.packets.mask() == 0)
+        weights = np.ma.masked_array(peak_to_one(np.abs(_mix(block))), block.packets.mask() == 0)
         image = axes.imshow(weights, aspect="auto", vmin=0, vmax=1, interpolation="nearest")
         axes.set(title="Feature mix (white: not allowed)", xlabel="packet", ylabel="Gabor channel")
         figure.colorbar(image, label="weight ÷ the channel's largest")
@@ -96,13 +96,13 @@ def draw(model: Network, path: Path) -> None:
         figure.savefig(scratch, format=kind, dpi=110, metadata={"Creator": PLOT_MARK})
 
 
-def _peak_to_one(values: Real) -> Real:
+def peak_to_one(values: Real) -> Real:
     """Scale each channel so that its largest magnitude is 1."""
     peaks = np.abs(values).max(axis=tuple(range(1, values.ndim)), keepdims=True)
     return values / np.maximum(peaks, 1e-30)
 
 
-def _mosaic(axes: Axes, tiles: Real, title: str) -> None:
+def mosaic(axes: Axes, tiles: Real, title: str) -> None:
     """Draw N×3×S×S tiles in a grid with white gaps."""
     gap = max(1, tiles.shape[-1] // 16)
     framed = np.pad(tiles, ((0, 0), (0, 0), (0, gap), (0, gap)), constant_values=1)
