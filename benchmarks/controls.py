@@ -1,6 +1,7 @@
 """What a user would train without wcnn: timm and torch alone, with their usual settings."""
 
 import time
+from collections.abc import Callable
 from itertools import chain, repeat
 from pathlib import Path
 
@@ -22,16 +23,22 @@ _WARM_UP = 0.1
 
 
 def fine_tune(images: Path, out: Path, seconds: float) -> None:
-    """Train a ResNet-18 at 224 px with AdamW, on a cosine schedule that follows the clock."""
+    """Train a plain ResNet-18 on a schedule that follows the clock."""
     start = time.monotonic()
+    model, classes = plain_resnet(images, lambda _epochs: (time.monotonic() - start) / seconds)
+    _export(model, out, classes, 224)
+
+
+def plain_resnet(images: Path, share_done: Callable[[float], float]) -> tuple[nn.Module, list[str]]:
+    """Fine-tune at 224 px with AdamW and a cosine schedule. ``share_done`` is of the epochs."""
     torch.manual_seed(0)
     data = ImageFolder(images, create_transform(224, is_training=True, scale=(0.35, 1)))
     model = timm.create_model("resnet18", pretrained=True, num_classes=len(data.classes))
     model = model.to(memory_format=torch.channels_last)
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
     loader = DataLoader(data, 32, shuffle=True, drop_last=True)
-    for pictures, targets in chain.from_iterable(repeat(loader)):
-        if (done := (time.monotonic() - start) / seconds) >= 1:
+    for step, (pictures, targets) in enumerate(chain.from_iterable(repeat(loader))):
+        if (done := share_done(step / len(loader))) >= 1:
             break
         decay = (1 + torch.tensor(torch.pi * done).cos().item()) / 2
         optimiser.param_groups[0]["lr"] = 1e-3 * min(done / _WARM_UP, decay)
@@ -40,7 +47,7 @@ def fine_tune(images: Path, out: Path, seconds: float) -> None:
         loss.backward()
         optimiser.step()
         optimiser.zero_grad()
-    _export(model, out, data.classes, 224)
+    return model.eval(), data.classes
 
 
 def linear_probe(images: Path, out: Path, _seconds: float) -> None:

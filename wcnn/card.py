@@ -124,6 +124,8 @@ class SeenImages(msgspec.Struct, frozen=True, kw_only=True):
 
     digests: bytes
     is_sample: bool = False
+    proved: bytes = b""
+    """Those of the files that proved it in ``wcnn-tune``, which no successor may learn from."""
 
     def __repr__(self) -> str:
         return f"SeenImages({len(self.digests)} bytes)"
@@ -243,6 +245,11 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     def scores(self) -> Scores:
         """What its outputs are."""
         return self.graph.scores if self.graph else "logits"
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether it is of an export with a phase lock in its graph."""
+        return self.export is not None and self.phase_lock is not None
 
     @property
     def takes_bytes(self) -> bool:

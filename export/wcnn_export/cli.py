@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 _GROUPS = [
-    FlagGroup("Output", "--out --engine --triton --frame", "--input --input-size --depth"),
+    FlagGroup("Output", "--out --engine --triton --frame", "--like --input --input-size --depth"),
     FlagGroup("Precision", "--precision --calibration --int8-for"),
     FlagGroup("Steadiness", "--phase-lock", "--lock-margin --lock-cutoff --form --taps"),
     FlagGroup("Thresholds", "--recall --unsure", "--label-file --label-column"),

@@ -50,6 +50,9 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     frame: Size | None = option(
         None, "Take raw N×H×W×3 camera frames of this size, and resize them in the graph.", "HxW"
     )
+    like: StrPath | None = option(
+        None, "Take and give what this export does, so that its client needs no change.", "FILE"
+    )
     recall: str | None = option(
         None, "Shift a class's score until it has this recall on --calibration.", "CLASS=PERCENT"
     )
@@ -75,6 +78,11 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     )
     build_log: StrPath | None = option(None, "Write TensorRT's kernels and messages here.", "FILE")
     triton: StrPath | None = option(None, "Write into a Triton model repository.", "DIR")
+
+    @property
+    def asks_for_our_interface(self) -> bool:
+        """Whether the result has ``images`` and ``logits``, whatever its source has."""
+        return bool(self.input or self.frame or self.triton or self.engine != "onnx")
 
     def check(self, size: Size) -> None:
         """Refuse combinations that cannot work, or in which a flag would do nothing."""

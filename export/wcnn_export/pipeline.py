@@ -1,6 +1,7 @@
 """An export's steps: take a source's graph, apply the passes, build, verify, and then write."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,12 +14,15 @@ from wcnn.io.writing import check_output
 from wcnn.options import checked
 from wcnn.types import StrPath
 from wcnn_export.destination import Destination
+from wcnn_export.drop_in import DropIn
 from wcnn_export.graph import card_of, with_card
+from wcnn_export.like import read_like
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.byte_input import ByteInput
 from wcnn_export.passes.fp16 import Fp16
 from wcnn_export.passes.frame_input import FrameInput
 from wcnn_export.passes.int8.quantise import Int8
+from wcnn_export.passes.match import MatchClient
 from wcnn_export.passes.phase_lock import AddPhaseLock
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.passes.small_maps import SmallMaps
@@ -41,6 +45,7 @@ PASSES: tuple[type[Pass], ...] = (
     Fp16,
     AddPhaseLock,
     Int8,
+    MatchClient,
     SetOperatingPoint,
     SetUnsure,
     ByteInput,
@@ -76,7 +81,7 @@ def export_model(
         model: A network from ``wcnn.load``, or any ``torch.nn.Module`` from images to scores, which
             is left as it is. Or a checkpoint's path, a pretrained network's path or hub name, or
             anyone's ONNX classifier. That last needs no torch, and keeps its own interface unless
-            an option needs ours.
+            an option asks for ours.
         classes, preprocessing: The outputs' names and the input's preparation, for a module.
 
     Raises:
@@ -90,12 +95,14 @@ def export_model(
         ('dense', 'fp32')
     """
     options = checked("options", options or ExportOptions(), ExportOptions)
+    options = _with_input_of_like(options, out)
     source = _open_source(model, out, options, classes, preprocessing)
     options = source.options
     options.check(source.card.preprocessing.size)
     passes, card = _plan(options, source.card)
     destination = Destination(out, card, options)
     target = TARGETS[options.engine](options)
+    drop_in = _drop_in(source, passes)
 
     proto, reference = source.graph(target, passes)
     for planned in passes:
@@ -105,11 +112,42 @@ def export_model(
         proto = fitted.apply(proto)
         if rival:
             report_speed(proto, rival, target)
+    if drop_in:
+        reference = drop_in.update_reference(reference, card)
+        proto = drop_in.rewrite(proto)
     card = card_of(proto)
-    shipped = with_card(proto, for_shipping(card))
-    artifact = target.build(shipped, Verifier(reference, card.preprocessing))
+    verifier = Verifier(reference, card.preprocessing)
+    artifact = target.build(with_card(proto, for_shipping(card)), verifier)
+    if drop_in:
+        drop_in.verify(artifact.data, card, verifier)
     destination.write(artifact, card.seen)
     return artifact.card
+
+
+def _with_input_of_like(options: ExportOptions, out: StrPath | None) -> ExportOptions:
+    """Take bytes or frames where the file of ``--like`` does, unless a flag says otherwise."""
+    if options.like is None:
+        return options
+    if out is not None:
+        check_output(out, options.like, replaces=("onnx", "tensorrt"))
+    card = read_like(Path(options.like)).card
+    if options.input or not card.takes_bytes:
+        return options
+    return replace(options, input="uint8", frame=options.frame or card.frame)
+
+
+def _drop_in(source: Source, passes: Sequence[Pass]) -> DropIn | None:
+    """Return the tensors to give the graph at the end, where a client knows others than ours."""
+    options = source.options
+    if options.asks_for_our_interface or not any(p.needs_standard_interface for p in passes):
+        return None
+    if options.like is None:
+        return source.drop_in
+    card, signature = read_like(Path(options.like))
+    if signature is None:
+        return None
+    drop_in = DropIn.of(Path(options.like), signature, card.scores)
+    return drop_in.with_outputs_of(source.drop_in)
 
 
 def _open_source(

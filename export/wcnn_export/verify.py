@@ -37,6 +37,8 @@ class Reference:
     """Whether the synthetic images must be ones that bytes can hold."""
     rounding_error: float = 0
     """That of INT8, which its search has judged, and which ``logits`` holds already."""
+    output_precision: Precision = "fp32"
+    """That to which the graph rounds its scores, whatever it computes in."""
 
     def probe_images(self, preprocessing: Preprocessing) -> Floats:
         if self.photos:
@@ -52,8 +54,7 @@ class Verifier:
     """Runs a reference once, and compares engines with it."""
 
     def __init__(self, reference: Reference, preprocessing: Preprocessing) -> None:
-        self._origin = reference.origin
-        self._rounding_error = reference.rounding_error
+        self._reference = reference
         images = reference.probe_images(preprocessing)
         # Each on its own, since someone's model may answer otherwise in a batch.
         self._batches = images, images[:1]
@@ -64,13 +65,8 @@ class Verifier:
         card = engine.info.card
         assert card is not None
         assert card.export is not None
-        # On one scale, since all logits of a single image near a tie can be close to 0.
-        actual = np.concatenate([engine(batch) for batch in self._batches])
-        error = relative_error(actual, self._expected)
-        precision = "fp16" if card.export.tf32 else card.export.precision  # both keep 10 bits
         provider = engine.info.provider
-        require_close(error, precision, f"the logits from {provider}", self._origin)
-        error = max(error, self._rounding_error)
+        error = max(self.compare(engine, card, provider), self._reference.rounding_error)
         found = f"on {provider}: logits differ by at most {error:.1e} of the largest"
         if untested := card.export.untested_classes:
             warn(
@@ -80,6 +76,17 @@ class Verifier:
         else:
             log.info(f"Verified {found}.")
         return with_export_info(card, logit_error=error)
+
+    def compare(self, run: Callable[[Floats], Floats], card: ModelCard, runner: str) -> float:
+        """Return the error of what ``run`` gives, unless it is too large for the precision."""
+        assert card.export is not None
+        # On one scale, since all logits of a single image near a tie can be close to 0.
+        actual = np.concatenate([run(batch) for batch in self._batches])
+        error = relative_error(actual, self._expected)
+        computed = "fp16" if card.export.tf32 else card.export.precision  # both keep 10 bits
+        precision = max(computed, self._reference.output_precision, key=TOLERANCES.__getitem__)
+        require_close(error, precision, f"the logits from {runner}", self._reference.origin)
+        return error
 
 
 def synthetic_images(preprocessing: Preprocessing) -> Floats:

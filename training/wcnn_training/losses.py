@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from wcnn.card import Preprocessing
+from wcnn.data.datasets import LabelledImages
 from wcnn.types import Indices
 from wcnn_training.data.batches import UNLABELLED
 from wcnn_training.data.views import jitter, shaken_pairs, two_views
@@ -136,6 +137,31 @@ class PseudoLabels(Term):
         return each.where(step.targets == UNLABELLED, 0).mean()
 
 
+class Congruence(Term):
+    """Cross-entropy against an earlier model's answers, except those that a label contradicts.
+
+    So what it had right weighs more, which discourages regressions (Yan et al., arXiv 2011.09161).
+    """
+
+    def __init__(self, images: LabelledImages, classes: Sequence[str]) -> None:
+        super().__init__()
+        positions = {name: k for k, name in enumerate(classes)}
+        shape = len(images), max(map(len, images.answers))
+        kept, shares = np.zeros(shape, np.int64), np.zeros(shape, np.float32)
+        for row, (answer, label) in enumerate(zip(images.answers, images.labels, strict=True)):
+            known = {positions[name]: p for name, p in answer.items() if name in positions}
+            if label in ("", next(iter(answer), "")):
+                kept[row, : len(known)] = list(known)
+                shares[row, : len(known)] = list(known.values())
+        self.kept, self.shares = torch.from_numpy(kept), torch.from_numpy(shares)  # on the host
+
+    def forward(self, step: Step) -> Tensor:
+        device = step.logits.device
+        kept = self.kept[step.indices].to(device, non_blocking=True)
+        shares = self.shares[step.indices].to(device, non_blocking=True)
+        return -(shares * step.logits.log_softmax(dim=1).gather(1, kept)).sum(dim=1).mean()
+
+
 def build_loss(job: Job, samples: Indices, teacher: Tensor | None, device: torch.device) -> Loss:
     """Choose a run's terms and views. ``teacher`` has the features of each training image."""
     settings = job.state.settings
@@ -144,6 +170,8 @@ def build_loss(job: Job, samples: Indices, teacher: Tensor | None, device: torch
     shares = class_shares(targets, samples, classes).to(device) if settings.balance else None
     terms: list[Term] = [CrossEntropy(job.recipe.label_smoothing, shares)]
     views: list[Transform] = [jitter] if job.jitters else []
+    if any(job.train.images.answers):
+        terms.append(Congruence(job.train.images, job.model.card.classes))
     if settings.consistency:
         terms.append(AnswerConsistency(settings.consistency))
         views.append(two_views)

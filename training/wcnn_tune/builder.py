@@ -22,10 +22,10 @@ from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import Engine, Results, benchmark, open_engine
 from wcnn_tune.budget import probe_images
 from wcnn_tune.options import Flags, TuneOptions
-from wcnn_tune.state import Candidate, Plan
+from wcnn_tune.state import BASELINE, Candidate, Plan
 
 _SIZES = ("image_size", "input_size", "frame")
-_PATHS = ("data", "out", "init", "calibration", "labels", "timing_cache", "unlabelled")
+_PATHS = ("data", "out", "init", "calibration", "labels", "timing_cache", "unlabelled", "like")
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,25 @@ class Builder:
     def part(self, name: str) -> Path:
         return self.out / self.plan.parts[name]
 
+    def taught(self, name: str) -> Path:
+        """Return the selection of some images with the source's answers."""
+        return self.out / "parts" / f"{name}-answered.json"
+
+    @property
+    def _is_taught(self) -> bool:
+        return bool(self.plan.training and self.plan.training.is_taught)
+
+    def _labelled(self, name: str) -> Path:
+        return self.taught(name) if self._is_taught else self.part(name)
+
     def images(self, name: str) -> LabelledImages:
-        return DataRoot(self.part(name)).to_learn_from(labelled=True)
+        return DataRoot(self._labelled(name)).to_learn_from(labelled=True)
 
     def _training_data(self, name: str) -> Path:
         """Return the selection that ``Candidate.images`` names. It is written when first used."""
         sampled = probe_images(self.plan.classes)
         if name == "train" or (name == "sample" and self.plan.images["train"] <= sampled):
-            return self.part("train")
+            return self._labelled("train")
         path = self.out / "parts" / f"{name}.json"
         if path.exists():
             return path
@@ -62,6 +73,10 @@ class Builder:
 
     def file(self, candidate: Candidate) -> Path:
         return self.out / "candidates" / (_slug(candidate.name) + _suffix(self.plan.engine))
+
+    @property
+    def baseline(self) -> Path:
+        return self.file(BASELINE)
 
     def result(self, engine: str) -> Path:
         return self.out / f"model{_suffix(engine)}"
@@ -79,7 +94,7 @@ class Builder:
 
     def export(self, candidate: Candidate, out: Path, engine: str) -> str:
         """Export a candidate, and return its precision."""
-        source, flags = self._export_call(candidate, engine)
+        source, flags = self._export_call(candidate, engine, self.baseline)
         free_torch_memory()
         info = export_model(source, out, ExportOptions(**flags)).export
         return info.precision if info else "fp32"
@@ -108,15 +123,17 @@ class Builder:
     def commands(self, candidate: Candidate) -> list[str]:
         """Return the commands that rebuild a candidate, from the folder that holds ``--out``."""
         engine = self.options.engine
-        source, flags = self._export_call(candidate, engine)
         rebuilt = self.out / "rebuilt"
         runs = {each.run: self._train_flags(each, rebuilt) for each in candidate.trainings()}
         lines = [["wcnn-train", *self._words(flags)] for flags in runs.values()]
-        source = _checkpoint(candidate, rebuilt) if candidate.run else source
-        is_hub_name = not (candidate.run or Path(source).exists())
-        flags["out"] = rebuilt / self.result(engine).name
-        named = str(source) if is_hub_name else self._relative(source)
-        lines.append(["wcnn-export", named, *self._words(flags)])
+        like = rebuilt / f"baseline{_suffix(engine)}"
+        exports = [(BASELINE, like)] * self._needs_like(candidate)
+        for each, out in [*exports, (candidate, rebuilt / self.result(engine).name)]:
+            source, flags = self._export_call(each, engine, like)
+            source = _checkpoint(each, rebuilt) if each.run else source
+            is_hub_name = not (each.run or Path(source).exists())
+            named = str(source) if is_hub_name else self._relative(source)
+            lines.append(["wcnn-export", named, *self._words(flags | {"out": out})])
         return list(map(shlex.join, lines))
 
     def without_paths(self, text: str) -> str:
@@ -144,12 +161,12 @@ class Builder:
     def _words(self, flags: Flags) -> list[str]:
         words = []
         for name, value in flags.items():
-            words.append(flag_name(name))
+            words.append(flag_name(f"no_{name}" if value is False else name))
             if name in _PATHS or isinstance(value, Path):
                 words.append(self._relative(value))
             elif isinstance(value, tuple | list):
                 words.append(("x" if name in _SIZES else ",").join(map(str, value)))
-            elif value is not True:
+            elif not isinstance(value, bool):
                 words.append(str(value))
         return words
 
@@ -157,8 +174,8 @@ class Builder:
         training = self.plan.training
         assert training is not None
         flags: Flags = {"pretrained": True}
-        if training.balances:
-            flags["balance"] = True
+        if training.balances or not training.has_labels:  # then the source's own shares must stay
+            flags["balance"] = training.balances
         if depth := training.interface.get("depth"):
             flags["depth"] = depth
         return flags | self.options.flags("seed", "device")
@@ -172,12 +189,20 @@ class Builder:
             flags["teacher"] = _checkpoint(candidate.taught_by, runs)
         if flags.get("recipe") == "steady":
             flags |= self.options.flags("unlabelled", "skip_bad")
+            if self._is_taught and "unlabelled" in flags:
+                flags["unlabelled"] = self.taught("unlabelled")
         data = self._training_data(candidate.images)
         return flags | {"data": data, "out": _checkpoint(candidate, runs).parent}
 
-    def _export_call(self, candidate: Candidate, engine: str) -> tuple[StrPath, Flags]:
+    def _needs_like(self, candidate: Candidate) -> bool:
+        """Whether its export would by itself not suit the source's client."""
+        return bool(self.options.source and (candidate.run or candidate.export.get("phase_lock")))
+
+    def _export_call(self, candidate: Candidate, engine: str, like: Path) -> tuple[StrPath, Flags]:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
+        if self._needs_like(candidate):
+            flags["like"] = like
         if engine != "onnx" or self.plan.on_gpu:  # a CPU's export is for single images as it is
             flags |= options.build_flags(engine, of_source=not candidate.run)
         if self.plan.unsure and (candidate.run or candidate.export or options.recall):

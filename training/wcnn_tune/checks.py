@@ -3,13 +3,14 @@
 import wcnn
 from wcnn.data.datasets import LabelledImages, images_for_recall, parse_recall
 from wcnn.data.roots import DataRoot
-from wcnn.errors import WcnnError, counted
+from wcnn.errors import WcnnError, counted, some
 from wcnn.options import flag_name
 from wcnn_tune.options import SourceOptions, TuneOptions
 from wcnn_tune.splits import Dataset, rarest
 from wcnn_tune.state import TrainingPlan
 
 LEAST_IN_CLASS = 5
+LEAST_TO_DISTIL = 200
 
 
 def check_options(options: TuneOptions, dataset: Dataset) -> None:
@@ -36,21 +37,31 @@ def check_options(options: TuneOptions, dataset: Dataset) -> None:
         )
 
 
-def check_source(options: TuneOptions, dataset: Dataset, source: wcnn.ModelCard) -> None:
+def check_source(
+    options: TuneOptions, dataset: Dataset, source: wcnn.ModelCard, trains: bool
+) -> None:
     if source.export and source.export.operating_point:
         raise WcnnError(
             f"{options.source}: has an operating point, which a lock or INT8 would undo; "
             "give the model from before it, and --recall here"
         )
-    if dataset.images.is_labelled:
-        dataset.images.targets(source.classes, str(options.source))
+    if not (new := dataset.new_to(source)):
+        return
+    if not trains:
+        raise WcnnError(
+            f"{options.data}: {options.source} does not know the class {some(new)}. Its classes "
+            f"are {some(source.classes)}. To learn a new one, tuning needs torch, and "
+            f"{LEAST_IN_CLASS} images to train on of each class, old and new"
+        )
+    if options.recall is not None:
+        raise WcnnError(f"--recall cannot be set on {options.source}, which lacks {some(new)}")
 
 
 def check_training(options: TuneOptions, training: TrainingPlan | None) -> None:
     for name in options.flags("backbones", "unlabelled") if training is None else ():
         raise WcnnError(
             f"{flag_name(name)} is for training, which needs torch and {LEAST_IN_CLASS} labelled "
-            "images of each of the SOURCE's classes"
+            f"images of each of the SOURCE's classes, or {LEAST_TO_DISTIL} without labels"
         )
     if options.unlabelled is not None:
         DataRoot(options.unlabelled).to_learn_from(labelled=False)
@@ -70,7 +81,8 @@ def check_parts(
         )
     if not choose.is_labelled:
         return
-    classes = source.classes if source else parts["train"].class_names()
+    learned = parts["train"].class_names() if "train" in parts else ()
+    classes = learned or (source.classes if source else ())
     for part in parts.values():
         part.targets(classes, str(options.source or "the part to train on"))
     if recall:

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import wcnn
 from wcnn.data.datasets import LabelledImages
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, some
 from wcnn.progress import log
 from wcnn_tune import budget, checks
 from wcnn_tune.options import LIMITS, Flags, TuneOptions
@@ -16,6 +16,7 @@ from wcnn_tune.timing import int8_product_time, time_model
 
 _RENDER_SECONDS = 5e-8  # for each pixel of a view
 _TYPICAL_SHARE = 0.4  # of the stock network's time and pixels, for a trained candidate
+_FRAMES_OF_A_CLASS = 20
 
 
 def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, LabelledImages]]:
@@ -25,9 +26,11 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
     source = timed.card if options.source else None
     if source:
         dataset = dataset.as_known_to(source.classes)
-        checks.check_source(options, dataset, source)
+    trains = _can_train(dataset, source)
+    if source:
+        checks.check_source(options, dataset, source, trains)
     recall = checks.required_recall(options, dataset, source)
-    training = _describe_images(options, dataset, source) if _can_train(dataset, source) else None
+    training = _describe_images(options, dataset, source) if trains else None
     checks.check_training(options, training)
     if training and not designs(backbones(options.backbones), training, math.inf):
         raise WcnnError("--image-size is no multiple of the patches of any of the --backbones")
@@ -35,16 +38,29 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
     view_seconds = timed.seconds + _RENDER_SECONDS * math.prod(timed.card.preprocessing.size)
     view_seconds *= 1 if source or timed.on_gpu else _TYPICAL_SHARE
     classes = len(dataset.images.class_names())
+    new_classes = dataset.new_to(source)
     most = budget.part_sizes(60 * options.minutes, view_seconds, classes, timed.on_gpu)
     if not training:
         del most["train"]
     parts, notes = split_dataset(dataset, options, most, source)
     checks.check_parts(options, parts, source, recall)
+    if source and new_classes:
+        notes.append(
+            f"Your model lacks {some(new_classes)}. The old classes keep their indices, and the "
+            f"new ones follow from index {len(source.classes)}: tell your client their names."
+        )
+    if training and timed.other_outputs:
+        notes.append(
+            f"A new network cannot give your model's output {some(timed.other_outputs)}. If one "
+            "is chosen, your client must do without that."
+        )
     plan = Plan(
         minutes=options.minutes,
         engine=timed.engine,
         on_gpu=timed.on_gpu,
         classes=classes,
+        new_classes=new_classes,
+        source_is_locked=bool(source and source.is_locked),
         images={name: len(part) for name, part in parts.items()},
         parts={name: f"parts/{name}.json" for name in parts},
         notes=notes,
@@ -62,8 +78,14 @@ def _can_train(dataset: Dataset, source: wcnn.ModelCard | None) -> bool:
     """Whether a network trained on these images could stand in for the source."""
     if source is None:
         return True
-    has_same_classes = set(dataset.images.labels) == set(source.classes)
-    if not has_same_classes or rarest(dataset.of("train"))[1] < checks.LEAST_IN_CLASS:
+    train = dataset.of("train")
+    if train.is_labelled:
+        is_covered = set(dataset.images.labels) == set(train.labels) >= set(source.classes)
+        is_enough = is_covered and rarest(train)[1] >= checks.LEAST_IN_CLASS
+    else:
+        needed = max(checks.LEAST_TO_DISTIL, _FRAMES_OF_A_CLASS * len(source.classes))
+        is_enough = len(train) >= needed
+    if not is_enough or len(set(source.classes)) < len(source.classes):
         return False
     if not find_spec("torch"):
         log.info("With the extra [train] installed, trained candidates would be tried too.")
@@ -81,15 +103,16 @@ def _describe_images(
         is_one_size=len(set(sizes)) == 1,
         input_size=options.image_size,
         interface=interface,
+        # A client that sends raw frames leaves the framing to the file.
+        client=source.preprocessing if source and "frame" not in interface else None,
+        is_taught=source is not None,
+        has_labels=dataset.images.is_labelled,
+        balances=dataset.images.is_labelled,
         int8_product_time=int8_product_time(),
     )
 
 
 def _interface_of(card: wcnn.ModelCard) -> Flags:
     """Return the flags that make a new network take the images that this model takes."""
-    flags: Flags = {"depth": card.preprocessing.depth}
-    if card.export and card.export.frame:
-        flags["frame"] = card.export.frame
-    elif card.export and card.export.input == "uint8":
-        flags["input"] = "uint8"
+    flags = {"depth": card.preprocessing.depth, "frame": card.frame}
     return {name: value for name, value in flags.items() if value}

@@ -65,13 +65,16 @@ def designs(choices: Sequence[Backbone], images: TrainingPlan, most_cost: float)
     def fits(design: Design) -> bool:
         return design.least_cost <= most_cost * (1 if design.whole_frame else _BESIDE_LOCK)
 
+    pixels = min(
+        1.5 * math.prod(images.size), math.prod(images.client.size) if images.client else math.inf
+    )
     usual: list[Design] = []
     large: list[Design] = []
     for backbone in choices:
         for blocks in backbone.depths or (None,):
             small = list(_sized(backbone, backbone.sides, blocks, images))
             fitting = list(filter(fits, small))
-            sides = [side for side in backbone.larger if side**2 <= 1.5 * math.prod(images.size)]
+            sides = [side for side in backbone.larger if side**2 <= pixels]
             larger = _sized(backbone, sides, blocks, images)
             usual += [] if usual else small[:1]
             usual += fitting[:1]
@@ -91,10 +94,23 @@ def baseline_design(images: TrainingPlan) -> Design:
     return Design(model=STOCK, size=size, whole_frame=images.is_one_size)
 
 
-def variants(design: Design) -> list[Design]:
-    """List the other framing, and the other pooling."""
-    pool = "mean" if design.pool == "max" else "max"
-    return [replace(design, whole_frame=not design.whole_frame), replace(design, pool=pool)]
+def variants(design: Design, images: TrainingPlan) -> list[Design]:
+    """List the other framing, if the source's client allows it, and the other pooling."""
+    framed = [replace(design, whole_frame=is_whole) for is_whole in _framings(images)[1:]]
+    return [*framed, replace(design, pool="mean" if design.pool == "max" else "max")]
+
+
+def _framings(images: TrainingPlan) -> list[bool]:
+    """List whether a network may see whole frames or crops, the likelier first."""
+    client = images.client
+    if client is None:
+        return [images.is_one_size, not images.is_one_size]
+    has_their_shape = math.isclose(
+        *(h / w for h, w in (images.size, client.crop_size)), rel_tol=0.02
+    )
+    if images.is_one_size and has_their_shape and client.crop_fraction == 1:
+        return [True, False]  # it neither crops nor stretches them
+    return [client.whole_frame and client.crop_fraction == 1]
 
 
 def smaller(design: Design) -> Design:
@@ -121,6 +137,7 @@ def _sized(
     depth = blocks / backbone.depths[0] if blocks else 1
     in_int8 = 1 - backbone.in_products * max(0, 1 - images.int8_product_time)
     shape = images.size if images.is_one_size else (1, 1)
+    shape = images.client.crop_size if images.client else shape
     for side in sides:
         size = images.input_size or _shaped(side, shape, backbone.step)
         if backbone.step > 8 and any(length % backbone.step for length in size):
@@ -130,7 +147,7 @@ def _sized(
             size=size,
             blocks=blocks if is_cut else None,
             pool="mean" if is_cut else None,  # the class token gathers the picture only late
-            whole_frame=images.is_one_size,
+            whole_frame=_framings(images)[0],
             least_cost=backbone.cost * depth * work(size) * in_int8,
         )
 

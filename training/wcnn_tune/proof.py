@@ -4,10 +4,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from wcnn.card import SeenImages
+from wcnn.data.roots import DataRoot
+from wcnn.data.seen import record_proof, with_seen, write_seen
 from wcnn.errors import WcnnError, some
 from wcnn.io.reading import sha256_of
 from wcnn.progress import log
-from wcnn_runtime import Results, estimate_quality, save_results, write_report
+from wcnn_runtime import Results, estimate_quality, open_engine, save_results, write_report
 from wcnn_tune import budget
 from wcnn_tune.builder import Builder
 from wcnn_tune.options import Flags
@@ -31,6 +34,11 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     baseline = completed[0].candidate
     chosen = choose(completed, max_time)
     winner = chosen.candidate
+    if chosen.lacks_classes:
+        raise WcnnError(
+            f"no network has learned {some(state.plan.new_classes)}; see the failures above, or "
+            "run the command again with more --minutes"
+        )
     files = list(dict.fromkeys(map(builder.file, (baseline, winner))))
     view_seconds = chosen.measured.view_seconds * (winner != baseline)
     affordable = budget.images_to_prove(state.plan, view_seconds, clock.until(1.05))
@@ -52,8 +60,23 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     builder.publish(kept)
     if options.engine != state.plan.engine:
         builder.export(kept, builder.result(options.engine), options.engine)
+    _record_proof(builder, kept)
     state.proven = winner.name
     return results
+
+
+def _record_proof(builder: Builder, kept: Candidate) -> None:
+    """Note the proof's images beside the result, with those that proved its source."""
+    own, earlier = (_seen_by(builder, file) for file in (builder.file(kept), builder.baseline))
+    if own:
+        files = DataRoot(builder.part("prove")).to_learn_from(labelled=False).paths()
+        for engine in {builder.options.engine, builder.plan.engine}:
+            write_seen(record_proof(own, files, earlier), builder.result(engine))
+
+
+def _seen_by(builder: Builder, file: Path) -> SeenImages | None:
+    with open_engine(file, device=builder.options.device) as engine:
+        return with_seen(engine.info.card, file).seen if engine.info.card else None
 
 
 def check_result(builder: Builder, candidate: Candidate, sha256: str) -> None:

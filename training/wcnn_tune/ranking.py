@@ -35,6 +35,7 @@ def rank(
     seconds: float,
 ) -> None:
     """Add designs to ``state.ranking`` in their order, until the time is used."""
+    assert state.plan.training is not None
     start = time.monotonic()
     images = builder.images("train")
     least = max(_LEAST_IMAGES, _LEAST_OF_A_CLASS * len(images.class_names()))
@@ -72,7 +73,7 @@ def rank(
             mirrored = _recalls(builder, state, best, sample, mirrored=True)
             state.mirrors = bool(mirrored) and all(map(_bears_mirroring, recalls[best], mirrored))
         for first in shortlist(usable(), trainable_view_seconds(state.plan))[:1]:
-            score(variants(first.design), 1)
+            score(variants(first.design, state.plan.training), 1)
 
 
 def _error(recalls: Sequence[float], sizes: Sequence[int]) -> float:

@@ -12,10 +12,11 @@ from wcnn_tune.options import Flags
 from wcnn_tune.portfolio import TEACHER, baseline_design, gains_from_int8, smaller, work
 from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
 from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
-from wcnn_tune.state import Candidate, Design, Ranked, State
+from wcnn_tune.state import BASELINE, Candidate, Design, Ranked, State
 
 # Shares of the minutes.
 _BASELINE_SHARE = 0.06
+_TEACHING_SHARE = 0.1
 _RANKING_SHARE = 0.1
 _PROBE_SHARE = 0.1
 _TRIAL_SHARE = 0.06
@@ -47,7 +48,13 @@ class Rank(NamedTuple):
     seconds: float
 
 
-Step = Preview | Rank | Candidate
+class Teach(NamedTuple):
+    """Get the source's answers on the images to train on, for about so long."""
+
+    seconds: float
+
+
+Step = Preview | Teach | Rank | Candidate
 
 
 @dataclass(frozen=True)
@@ -139,7 +146,7 @@ def _previews(search: SearchState) -> bool:
 def _baseline(search: SearchState) -> Candidate:
     images = search.state.plan.training
     if search.has_source or images is None:
-        return Candidate(name="baseline")
+        return BASELINE
     design = baseline_design(images)
     flags: Flags = {"model": design.model, "image_size": design.size}
     flags |= {"augment": "none"} if design.whole_frame else {}  # else training suits their shape
@@ -149,6 +156,14 @@ def _baseline(search: SearchState) -> Candidate:
 
 def _trainings(search: SearchState) -> Iterator[Step]:
     state = search.state
+    training = state.plan.training
+    assert training is not None
+    if not training.has_labels:  # a student may well change too much, so the surer gains come first
+        source = search.completed[0]
+        for form in (*_locked(search, source), source.candidate):
+            yield from _lower_precisions(search, form)
+    if training.is_taught and not state.has_answers:
+        yield Teach(search.share(_TEACHING_SHARE))
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
     listed = shortlist(list(_usable(search)), budget.trainable_view_seconds(state.plan))
@@ -315,9 +330,7 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
         return
     if leaders := list(filter(could_win, sound(search.completed))):
         leader = min(finalists(leaders), key=lambda each: each.flips)
-        inputs = leader.measured.quality.preprocessing
-        can_lock = not (inputs.whole_frame or inputs.margin)
-        locked = [leader.candidate.plus("locked", {"phase_lock": True})] * can_lock
+        locked = _locked(search, leader)
         # The likeliest form comes first, since each measurement takes time from training.
         yield from (each for form in locked for each in _lower_precisions(search, form))
         if search.has_source or not winner().export.get("phase_lock"):
@@ -326,6 +339,15 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
     if not winner().export:
         yield from _lower_precisions(search, winner())
     yield from _refit(search, winner())
+
+
+def _locked(search: SearchState, trial: CompletedTrial) -> list[Candidate]:
+    """List its form with the lock, if it sees a crop and has none yet."""
+    design = trial.candidate.design
+    is_barred = design.whole_frame if design else search.state.plan.source_is_locked
+    if is_barred or trial.measured.quality.preprocessing.whole_frame:
+        return []
+    return [trial.candidate.plus("locked", {"phase_lock": True})]
 
 
 def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Candidate]:
@@ -343,7 +365,8 @@ def _lower_precisions(search: SearchState, candidate: Candidate) -> Iterator[Can
 def _is_worth_refitting(search: SearchState) -> bool:
     images = search.state.plan.images
     adds_enough = images["choose"] >= _WORTH_REFITTING * images.get("train", math.inf)
-    return adds_enough and not search.sets_thresholds
+    # A refit would forget the source's answers, and learn from images that may have proved it.
+    return adds_enough and not (search.sets_thresholds or search.has_source)
 
 
 def _refit(search: SearchState, winner: Candidate) -> Iterator[Candidate]:

@@ -24,9 +24,10 @@ from wcnn_tune.ranking import rank
 from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
-from wcnn_tune.schedule import Preview, Rank, SearchState, next_step
+from wcnn_tune.schedule import Preview, Rank, SearchState, Teach, next_step
 from wcnn_tune.selection import SAME_TIME, choose, completed_trials
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
+from wcnn_tune.teaching import teach
 from wcnn_tune.timing import exported
 
 _TIMED_RUNS = 60
@@ -131,6 +132,9 @@ class _Search:
             match step:
                 case Preview(candidate):
                     self._preview(candidate)
+                case Teach(seconds):
+                    teach(self._builder, self._state, seconds)
+                    self._state.has_answers = True
                 case Rank(seconds):
                     fits = search.is_fast_enough
                     rank(self._builder, self._state, search.designs, fits, seconds)
@@ -237,7 +241,10 @@ class _Search:
             )
             estimating = time.monotonic()
             quality = estimate_quality(
-                file, options, baseline=baseline.quality if baseline else None
+                file,
+                options,
+                baseline=baseline.quality if baseline else None,
+                new_classes=self._plan.new_classes,
             )
         trial.seconds = time.monotonic() - start
         views = budget.estimate_views(quality.near_share) * self._plan.images["choose"]

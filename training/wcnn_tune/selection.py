@@ -17,6 +17,7 @@ class CompletedTrial(NamedTuple):
     measured: Measurement
     prior: float = 0.0
     """Its network's score in the ranking, where the images to choose on are too few."""
+    lacks_classes: bool = False
 
     @property
     def name(self) -> str:
@@ -55,8 +56,11 @@ def completed_trials(state: State) -> list[CompletedTrial]:
         model = candidate.design.model if candidate.design else None
         return max((each.score for each in ranking if each.design.model == model), default=0)
 
+    is_update = bool(state.plan.new_classes)
     found = [
-        CompletedTrial(t.candidate, t.measured, prior(t.candidate))
+        CompletedTrial(
+            t.candidate, t.measured, prior(t.candidate), is_update and not t.candidate.run
+        )
         for t in state.trials
         if t.measured
     ]
@@ -67,8 +71,10 @@ def completed_trials(state: State) -> list[CompletedTrial]:
 def sound(completed: Sequence[CompletedTrial]) -> list[CompletedTrial]:
     """List those that lose nothing against the baseline, the best first."""
     baseline = completed[0]
-    kept = (c for c in completed if not c.losses and not baseline.is_steadier_than(c))
-    return sorted(kept, key=lambda each: each.merit, reverse=True)
+    kept = [c for c in completed if not c.losses and not baseline.is_steadier_than(c)]
+    # The baseline is no choice where it lacks a class. Then the proof says what another loses.
+    able = [c for c in kept if not c.lacks_classes] or [c for c in completed if not c.lacks_classes]
+    return sorted(able or kept, key=lambda each: each.merit, reverse=True)
 
 
 def finalists(ordered: Sequence[CompletedTrial]) -> list[CompletedTrial]:
@@ -103,6 +109,8 @@ def frontier(completed: Sequence[CompletedTrial]) -> list[CompletedTrial]:
 def why_it_lost(
     loser: CompletedTrial, winner: CompletedTrial, baseline: CompletedTrial, max_time: float
 ) -> str:
+    if loser.lacks_classes:
+        return "lacks the new classes"
     if loser.losses:
         return f"not as good as the baseline: {'; '.join(loser.losses)}"
     if baseline.is_steadier_than(loser):

@@ -16,7 +16,7 @@ from wcnn.data.folders import canonical, report_other_files, require_folder
 from wcnn.data.groups import identical, with_groups
 from wcnn.data.images import decoding_fault, load_image
 from wcnn.data.roots import DataRoot
-from wcnn.data.seen import drop_seen
+from wcnn.data.seen import drop_seen, in_proof_of
 from wcnn.data.splitting import split
 from wcnn.errors import WcnnError, counted, some
 from wcnn.progress import log
@@ -52,6 +52,11 @@ class Dataset:
         names = some(self.images.class_names(), 3)
         log.info(f"The model has no class like {names}, so those folders give no labels.")
         return replace(self, images=self.images.without_labels())
+
+    def new_to(self, source: ModelCard | None) -> tuple[str, ...]:
+        """Name the classes that a source lacks."""
+        images = self.images
+        return tuple(images.unknown_to(source.classes)) if source and images.is_labelled else ()
 
     def sizes(self, depth: int | None) -> list[Size]:
         """Return the heights and widths of a sample, the smallest first."""
@@ -98,7 +103,8 @@ def split_dataset(
     dataset, notes = _without_leaks(replace(dataset, images=with_groups(dataset.images, depth)))
     unseen = _unseen(dataset, source)
     dataset, repeats = _without_repeats(dataset)
-    found = _split_unseen(dataset, unseen, "train" in most, most, options.seed)
+    proved = in_proof_of(dataset.images, source.seen if source else None)
+    found = _split_unseen(dataset, unseen, proved, most, options.seed)
     parts = {name: found[name].balanced_sample(count, options.seed) for name, count in most.items()}
     for name in (name for name, part in parts.items() if not part):
         raise WcnnError(f"{options.data}: leaves no unseen image to {name} on; add images")
@@ -165,25 +171,34 @@ def _unseen(dataset: Dataset, source: ModelCard | None) -> set[str]:
 
 
 def _split_unseen(
-    dataset: Dataset, unseen: set[str], trains: bool, most: dict[str, int], seed: int
+    dataset: Dataset, unseen: set[str], proved: set[str], most: dict[str, int], seed: int
 ) -> dict[str, LabelledImages]:
-    """Set unseen images aside. Training gets the rest of train/, in whole groups."""
-    train = dataset.of("train")
-    rest, choose, prove = (
-        images.subset(k for k, file in enumerate(images.files) if file in unseen)
-        for images in map(dataset.of, ("train", "val", "test"))
-    )
-    needs_rest = trains and 2 * len(rest) > len(train)
-    if rest and not prove:
-        share, keep = (PROVE_SHARE, 3) if needs_rest else (0.5, 0)
-        rest, prove = split(rest, share, keep=keep, seed=seed)
-    if rest and not choose:
-        choose = split(rest, CHOOSE_SHARE, keep=2, seed=seed)[1] if needs_rest else rest
+    """Set unseen images aside. Training gets the rest of train/, but for what proved the source."""
+    everything = dataset.of("train")
+    train = _among(everything, set(everything.files) - proved)
+    rest, choose, prove = (_among(dataset.of(name), unseen) for name in ("train", "val", "test"))
+    # Where the source has learned from half of a class, that half serves a new network too.
+    sizes = Counter(train.labels)
+    fresh = Counter(_among(train, unseen).labels)
+    needed = {name for name in fresh if "train" in most and 2 * fresh[name] > sizes[name]}
+    is_needed = {f for f, name in zip(train.files, train.labels, strict=True) if name in needed}
+    wanted, spare = _among(rest, is_needed), _among(rest, set(rest.files) - is_needed)
+    if not prove:
+        wanted, own = split(wanted, PROVE_SHARE, keep=3, seed=seed)
+        spare, more = split(spare, 0.5, keep=0, seed=seed)
+        prove = _among(rest, {*own.files, *more.files})
+    if not choose:
+        own = split(wanted, CHOOSE_SHARE, keep=2, seed=seed)[1]
+        choose = _among(rest, {*own.files, *spare.files})
     if bool(choose) != bool(prove):
         choose, prove = split(choose or prove, 0.5, keep=0, seed=seed)
     choose = choose.balanced_sample(most["choose"], seed)
     prove = prove.balanced_sample(most["prove"], seed)
     return {"train": _apart(train, [choose, prove]), "choose": choose, "prove": prove}
+
+
+def _among(images: LabelledImages, files: set[str]) -> LabelledImages:
+    return images.subset(k for k, file in enumerate(images.files) if file in files)
 
 
 def _apart(train: LabelledImages, parts: list[LabelledImages]) -> LabelledImages:

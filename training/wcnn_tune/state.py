@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from wcnn.card import Preprocessing
 from wcnn.io.versioned import Format
 from wcnn.types import Size
 from wcnn_runtime import QuickQuality
@@ -28,7 +29,13 @@ class TrainingPlan(msgspec.Struct, kw_only=True):
     input_size: Size | None = None
     """If the user fixed it."""
     interface: Flags = {}
-    """The depth, frame and input type: as asked for, or else the source's."""
+    """The depth and the frame: as asked for, or else the source's."""
+    client: Preprocessing | None = None
+    """The source's, which decides what a network that replaces it gets to see."""
+    is_taught: bool = False
+    """Whether training keeps to the source's answers."""
+    has_labels: bool = True
+    """If not, the source's answers stand for them."""
     int8_product_time: float = 0.25
     """On this CPU, a matrix product's time in INT8 ÷ fp32."""
 
@@ -74,6 +81,9 @@ class Plan(msgspec.Struct, kw_only=True):
     """What candidates are built as: the engine asked for, or ONNX if that cannot run here."""
     on_gpu: bool
     classes: int = 1
+    new_classes: tuple[str, ...] = ()
+    """Those of the images that the source lacks."""
+    source_is_locked: bool = False
     images: dict[str, int]
     """In each part."""
     parts: dict[str, str]
@@ -131,6 +141,10 @@ class Candidate(msgspec.Struct, frozen=True, kw_only=True):
         return msgspec.structs.replace(self, **changes | more)
 
 
+BASELINE = Candidate(name="baseline")
+"""Where there is a source."""
+
+
 class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     quality: QuickQuality
     time: float
@@ -171,6 +185,7 @@ class State(msgspec.Struct, kw_only=True):
     ranking: list[Ranked] = []
     unranked: dict[str, str] = {}
     """Why a design could not be scored."""
+    has_answers: bool = False
     is_ranked: bool = False
     mirrors: bool = False
     """Whether left and right mean the same in these images."""

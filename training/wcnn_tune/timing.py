@@ -30,6 +30,7 @@ class Timed(NamedTuple):
     on_gpu: bool
     seconds: float
     """The time of a call."""
+    other_outputs: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -61,7 +62,8 @@ def time_model(options: TuneOptions, named: StrPath | None, engine: str) -> Time
         with opened:
             timer = opened.timer(np.zeros((1, 3, *card.preprocessing.size), np.float32))
             seconds = statistics.median(timer().compute_ms for _ in range(25)) / 1000
-            return Timed(card, engine, opened.info.device == "cuda", seconds)
+            info = opened.info
+            return Timed(card, engine, info.device == "cuda", seconds, info.other_outputs)
 
 
 def int8_product_time() -> float:

@@ -28,6 +28,9 @@ from wcnn.types import Indices, StrPath
 RARE = 4
 """A rare class has so many times fewer images than the most common."""
 
+Answer = dict[str, float]
+"""A model's likeliest classes of an image with their probabilities, the best first."""
+
 
 @dataclass(frozen=True)
 class LabelledImages:
@@ -41,6 +44,8 @@ class LabelledImages:
     """A number for each image, which the others of its group share. See ``groups.py``."""
     copies: tuple[int, ...] = ()
     """The same for its near copies alone, which leaves subfolders aside."""
+    answers: tuple[Answer, ...] = ()
+    """Those of a model that is to be replaced, which training keeps to. One may be empty."""
 
     @classmethod
     def unlabelled(cls, folder: Path, files: Sequence[str]) -> "LabelledImages":
@@ -69,7 +74,8 @@ class LabelledImages:
 
     def subset(self, indices: Iterable[int]) -> "LabelledImages":
         chosen = sorted(indices)
-        columns = {name: getattr(self, name) for name in ("files", "labels", "groups", "copies")}
+        names = "files", "labels", "groups", "copies", "answers"
+        columns = {name: getattr(self, name) for name in names}
         kept: dict[str, Any] = {n: tuple(c[k] for k in chosen) for n, c in columns.items() if c}
         return replace(self, **kept)
 
@@ -106,7 +112,7 @@ class LabelledImages:
     def targets(self, classes: Sequence[str], model: str) -> Indices:
         """Return each image's position in a model's ``classes``: by name, never by order."""
         known = self._positions_in(classes)
-        if unknown := self.unknown_to(classes):
+        if unknown := [name for name in self.class_names() if name not in known]:
             raise WcnnError(
                 f"{self.origin}: {model} does not know the class {some(unknown)}. "
                 f"Its classes are {some(classes)}; rename or remove the others"

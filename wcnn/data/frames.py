@@ -35,7 +35,7 @@ def frame_resize(frame: Size, preprocessing: Preprocessing) -> tuple[AxisResize,
         start = corner[axis] - preprocessing.margin // 2
         end = start + preprocessing.size[axis]
         outputs = np.arange(max(start, 0), min(end, resized[axis]))
-        weights = _weights(outputs, frame[axis], resized[axis], preprocessing.interpolation)
+        weights = resize_weights(outputs, frame[axis], resized[axis], preprocessing.interpolation)
         read = np.flatnonzero(weights.any(axis=0))
         span = slice(int(read[0]), int(read[-1]) + 1)
         before = int(outputs[0]) - start
@@ -46,7 +46,9 @@ def frame_resize(frame: Size, preprocessing: Preprocessing) -> tuple[AxisResize,
     return axes[0], axes[1]
 
 
-def _weights(outputs: np.ndarray, length: int, resized: int, kernel: Interpolation) -> Doubles:
+def resize_weights(
+    outputs: np.ndarray, length: int, resized: int, kernel: Interpolation
+) -> Doubles:
     """Return Pillow's weights, outputs × ``length``. Its kernel widens as the picture shrinks."""
     scale = length / resized
     x = np.abs(np.arange(0.5, length) - scale * (outputs[:, None] + 0.5)) / max(scale, 1)

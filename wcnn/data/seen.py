@@ -48,7 +48,10 @@ def file_digest(path: Path) -> bytes | None:
 
 
 def digests_of(seen: SeenImages | None) -> set[bytes]:
-    data = seen.digests if seen else b""
+    return _unpacked(seen.digests if seen else b"")
+
+
+def _unpacked(data: bytes) -> set[bytes]:
     return {data[start : start + DIGEST_BYTES] for start in range(0, len(data), DIGEST_BYTES)}
 
 
@@ -70,7 +73,19 @@ def record_seen(parts: Sequence[FileDigests], earlier: SeenImages | None) -> See
     return SeenImages(
         digests=b"".join(sorted(found)[:_MOST_REMEMBERED]),
         is_sample=is_sample or len(found) > _MOST_REMEMBERED,
+        proved=earlier.proved if earlier else b"",
     )
+
+
+def record_proof(seen: SeenImages, files: Sequence[Path], earlier: SeenImages | None) -> SeenImages:
+    found = _unpacked(earlier.proved if earlier else b"").union(hash_files(files).by_path.values())
+    return replace(seen, proved=b"".join(sorted(found)))
+
+
+def in_proof_of(images: LabelledImages, seen: SeenImages | None) -> set[str]:
+    """Name the images that proved a model, and their near copies if known."""
+    others = drop_seen(images, [seen and SeenImages(digests=seen.proved)])
+    return set(images.files) - set(others.files)
 
 
 def drop_seen(images: LabelledImages, seen: Iterable[SeenImages | None]) -> LabelledImages:

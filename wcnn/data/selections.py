@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from wcnn.data.datasets import LabelledImages
+from wcnn.data.datasets import Answer, LabelledImages
 from wcnn.data.folders import canonical, require_folder, walk_images
 from wcnn.errors import WcnnError
 from wcnn.io.reading import read_text
@@ -30,6 +30,7 @@ class _Selection(msgspec.Struct, kw_only=True):
     """Relative to this file, so that both may move together."""
     has_label_file: bool
     images: list[_Row]
+    answers: tuple[Answer, ...] = ()
 
 
 SELECTION = Format("wcnn-selection", 1, _Selection)
@@ -39,7 +40,10 @@ def write_selection(images: LabelledImages, path: Path) -> None:
     rows = list(map(_Row, map(_key, images.files), images.labels, images.group_ids().tolist()))
     folder = relative_path(images.folder, path.parent)
     selection = _Selection(
-        folder=os.fsencode(folder), has_label_file=bool(images.label_file), images=rows
+        folder=os.fsencode(folder),
+        has_label_file=bool(images.label_file),
+        images=rows,
+        answers=images.answers,
     )
     write_atomic(path, SELECTION.encode(selection, path).encode())
 
@@ -53,12 +57,15 @@ def read_selection(path: Path) -> LabelledImages:
         raise WcnnError(f"{path}: {missing} of its images are no longer in {folder}; restore them")
     if not rows:
         raise WcnnError(f"{path}: lists no images")
+    if len(selection.answers) not in (0, len(rows)):
+        raise WcnnError(f"{path}: has {len(selection.answers)} answers for {len(rows)} images")
     return LabelledImages(
         folder=folder,
         files=tuple(files[row.key] for row in rows),
         labels=tuple(row.label for row in rows),
         label_file=path if selection.has_label_file else None,
         groups=tuple(row.group for row in rows),
+        answers=selection.answers,
     )
 
 

@@ -50,7 +50,7 @@ class AddPhaseLock(Pass):
     @classmethod
     def from_options(cls, options: ExportOptions, card: ModelCard) -> Self | None:
         """Return the lock that was asked for, or else the one that the model trained with."""
-        is_locked = card.preprocessing.margin > 0
+        is_locked = card.is_locked
         trained = card.phase_lock
         if is_locked and (options.phase_lock or options.lock_margin or options.lock_cutoff):
             raise WcnnError("--phase-lock: the model has a lock already; give one without")

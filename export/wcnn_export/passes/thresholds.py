@@ -232,4 +232,4 @@ def _too_few(every: LabelledImages, used: LabelledImages, which: str, need: str)
 
 
 def _moves_scores(options: ExportOptions) -> bool:
-    return options.phase_lock or options.precision == "int8" or options.recall is not None
+    return bool(options.phase_lock or options.like or options.precision == "int8" or options.recall)

@@ -7,6 +7,7 @@ from onnx_ir.passes.common import LiftConstantsToInitializersPass
 
 from wcnn.card import INPUT_NAME, OUTPUT_NAME, STEM_OUTPUT, Scores
 from wcnn.errors import WcnnError, brief
+from wcnn.types import Names
 from wcnn_export.graph import Tape, to_clean_proto
 from wcnn_runtime.engines.onnx.signature import LUMA, Signature
 
@@ -17,11 +18,12 @@ _FLOAT = ir.DataType.FLOAT
 
 
 def with_standard_interface(
-    proto: onnx.ModelProto, signature: Signature, outputs: int, scores: Scores
+    proto: onnx.ModelProto, signature: Signature, outputs: int, scores: Scores, others: Names
 ) -> onnx.ModelProto:
     """Wrap a graph so that it maps float32 RGB ``images`` to float32 N×classes ``logits``.
 
-    The graph gives each image this many ``outputs``, of the kind ``scores``.
+    The graph gives each image this many ``outputs``, of the kind ``scores``. Its outputs named
+    in ``others`` follow.
     """
     if max(o.version for o in proto.opset_import if o.domain in ("", "ai.onnx")) < _LEAST_OPSET:
         try:
@@ -50,12 +52,12 @@ def with_standard_interface(
     logits.type = ir.TensorType(_FLOAT)
     logits.shape = ir.Shape([batch, max(2, outputs)])
     graph.inputs[:] = [images]
-    graph.outputs[:] = [logits]
+    graph.outputs[:] = [logits, *(values[name] for name in others)]
     graph.extend(tape.nodes)
     graph.sort()
     for node in graph:  # they may hold the batch or the type of the old input
         for value in node.outputs:
-            if value is not logits:
+            if not value.is_graph_output():
                 value.shape = value.type = None
     return to_clean_proto(model)
 

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import onnx
@@ -17,6 +17,7 @@ from wcnn.io.reading import DESCRIPTIONS, file_kind, require_file
 from wcnn.progress import log
 from wcnn.spec import ModelSpec
 from wcnn.types import Floats
+from wcnn_export.drop_in import DropIn
 from wcnn_export.graph import with_card, with_export_info
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.byte_input import remove_byte_input
@@ -35,6 +36,7 @@ class OnnxSource(Source):
     """A file that only gets a card keeps its graph, and ``card.graph`` says how to feed it.
 
     For most passes, an engine or Triton, the graph is first wrapped in our standard interface.
+    ``drop_in`` then restores the file's own, unless ours was asked for.
     One of our files with a byte input has that: the byte input comes off, and goes back on last.
     """
 
@@ -64,6 +66,11 @@ class OnnxSource(Source):
             options = replace(options, batch_profile=(1, 1, 1))  # or clients would sway each other
         self.options = _with_fixed_batch(options, self._signature.batch, self._file)
 
+    @cached_property
+    def drop_in(self) -> DropIn | None:  # type: ignore[override]
+        is_theirs = self.card.graph and not self._graph
+        return DropIn.of(self._file, self._signature, self.card.scores) if is_theirs else None
+
     def _open(self) -> OnnxEngine:
         return OnnxEngine(self._file, CPU, self._engine_options, graph=self._graph)
 
@@ -74,11 +81,8 @@ class OnnxSource(Source):
         proto = self._load()
         if proto.ByteSize() > onnx.checker.MAXIMUM_PROTOBUF:
             raise WcnnError(f"{self._file}: its weights are above the limit of 2 GiB for one file")
-        is_standardised = bool(
-            any(each.needs_standard_interface for each in passes)
-            or (self.options.input == "float32" and self._signature.dtype != "float32")
-            or self.options.engine != "onnx"
-            or self.options.triton
+        is_standardised = self.options.asks_for_our_interface or any(
+            each.needs_standard_interface for each in passes
         )
         card = self.card
         if is_standardised and card.graph:
@@ -86,13 +90,14 @@ class OnnxSource(Source):
         if self._takes_bytes:
             proto = remove_byte_input(proto)
         elif is_standardised:
-            takes = (
-                "RGB bytes"
-                if self.options.input == "uint8" or self.options.frame
-                else "normalised RGB floats"
-            )
-            log.info(f"The result takes {takes} as `images`, like any export.")
-            proto = with_standard_interface(proto, self._signature, self._output_count, card.scores)
+            others = self._signature.other_outputs
+            if self.options.asks_for_our_interface:
+                others = ()
+                is_bytes = self.options.input == "uint8" or self.options.frame
+                takes = "RGB bytes" if is_bytes else "normalised RGB floats"
+                log.info(f"The result takes {takes} as `images`, and gives only `logits`.")
+            count = self._output_count
+            proto = with_standard_interface(proto, self._signature, count, card.scores, others)
         outputs = partial(self._outputs, widen=is_standardised and self._output_count == 1)
         return with_card(proto, card), Reference(outputs, str(self._file), is_8_bit=True)
 

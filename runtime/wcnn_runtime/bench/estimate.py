@@ -1,5 +1,6 @@
 """Accuracy and a smooth estimate of flips, without timing, to choose among models."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +32,8 @@ from wcnn_runtime.metrics.rare_classes import (
 )
 
 _MOST_IMAGES = 5000  # the estimate pairs each near tie with every other
-_MOST_CHANGED, _MOST_CHANGED_OF_SURE = 0.1, 0.01
+_MOST_CHANGED = 0.1
+_MOST_CHANGED_OF_SURE = 0.01
 
 
 class _Sample(msgspec.Struct, frozen=True):
@@ -39,9 +41,9 @@ class _Sample(msgspec.Struct, frozen=True):
 
     answers: list[str]
     holds: list[bool]
-    """Whether the answer is right. Without labels, whether the baseline's outlasts a shift."""
+    """Whether the answer is right; without labels, whether it is the baseline's."""
     is_sure: list[bool]
-    """Whether its lead is among the largest two thirds."""
+    """Whether its lead is among the largest two thirds of those with its answer."""
     replicates: list[float]
     stable_replicates: list[float] = []
 
@@ -80,7 +82,11 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def estimate_quality(
-    model: StrPath, options: BenchOptions, *, baseline: QuickQuality | None = None
+    model: StrPath,
+    options: BenchOptions,
+    *,
+    baseline: QuickQuality | None = None,
+    new_classes: Names = (),
 ) -> QuickQuality:
     """Measure a model's accuracy, and estimate its flips, several times sooner than a benchmark.
 
@@ -89,6 +95,7 @@ def estimate_quality(
 
     Args:
         baseline: Another model's result, from the same options and without a baseline of its own.
+        new_classes: Those of the images that the model may lack. It is then wrong on them.
 
     Raises:
         WcnnError: As ``benchmark`` does, or without ``options.data``.
@@ -113,30 +120,30 @@ def estimate_quality(
             raise WcnnError(f"{options.data}: the baseline was estimated on other images")
         has_labels = images.is_labelled
         classifier = make_classifier(engine, options, needs_names=has_labels)
+        lacking = [
+            n for n in checked("new_classes", new_classes, Names) if n not in classifier.classes
+        ]
+        classes = (*classifier.classes, *lacking)
         if has_labels:
-            check_classes(images, [classifier])
+            check_classes(images, [replace(classifier, classes=classes)])
         count_seen(images, [engine.info])
         groups = images.group_ids()
         inputs = (baseline or classifier).preprocessing
         evaluation = QuickEvaluation(images.paths(), inputs, options, groups=groups)
         found = evaluation.answers(classifier)
         best = found.top_two[:, 0]
-        answers = np.array(classifier.classes)[best]
-        targets = images.targets(classifier.classes, str(model)) if has_labels else None
-        if targets is not None:
-            holds = best == targets
-        elif baseline:
-            holds = answers == baseline._sample.answers
-        else:
-            holds = best == evaluation.moved_answers(classifier)
-    is_sure = found.leads > np.quantile(found.leads, 1 / 3)
+    answers = np.array(classes)[best]
+    targets = images.targets(classes, str(model)) if has_labels else None
+    before = baseline._sample.answers if baseline else answers
+    holds = answers == before if targets is None else best == targets
+    is_sure = _surer_two_thirds(best, found.leads)
     stable = np.zeros(0)
     if targets is not None:
         stable = _mean_over_classes(holds & found.stays, targets, groups, options.seed)
     sample = _Sample(*(a.tolist() for a in (answers, holds, is_sure, found.flip_rate, stable)))
     losses = []
     if baseline:
-        losses = _losses(best, targets, baseline._sample, classifier.classes, groups)
+        losses = _losses(best, targets, baseline._sample, classes, groups)
     return QuickQuality(
         top1=grouped_share(holds, groups) if has_labels else None,
         flip_rate=from_replicates(found.flip_rate),
@@ -148,6 +155,14 @@ def estimate_quality(
         stable_accuracy=from_replicates(stable) if has_labels else None,
         _sample=sample,
     )
+
+
+def _surer_two_thirds(answers: Indices, leads: Doubles) -> NDArray[np.bool_]:
+    is_sure = np.zeros(len(answers), bool)
+    for answer in np.unique(answers):
+        own = np.flatnonzero(answers == answer)
+        is_sure[own[np.argsort(leads[own])][math.ceil(len(own) / 3) :]] = True
+    return is_sure
 
 
 def _mean_over_classes(
@@ -167,34 +182,24 @@ def _losses(
     own, before = np.split(positions, [-len(answers)])
     after = own[answers]
     truth = before if targets is None else own[targets]
-    gains = (after == truth).astype(int) - baseline.holds
-    is_worse = bool(net_losses(np.zeros_like(gains), gains, groups))
+    losses = []
     if targets is None:
-        losses = ["more changed answers than a shift causes"] * is_worse
-        losses += _changes_beyond_doubt(after != before, np.array(baseline.is_sure), groups)
-        by_class, lost = "fewer answers of", _emptied_classes(before, after, len(names), groups)
+        changed = after != before
+        is_sure = np.array(baseline.is_sure)
+        # A model that depends on position changes many answers that only look doubtful.
+        if grouped_share(changed, groups).low > _MOST_CHANGED:
+            losses.append(f"{changed.mean():.0%} of the answers changed")
+        sure, lost = (np.bincount(before, w, len(names)) for w in (is_sure, is_sure & changed))
+        overturned = np.flatnonzero(lost > _MOST_CHANGED_OF_SURE * sure).tolist()
+        overturned = sorted({*overturned, *mostly_lost(before, before, after, len(names))})
+        if overturned:
+            losses.append(f"sure answers of {some(names[overturned].tolist())} changed")
     else:
-        losses = ["less accurate"] * is_worse
-        by_class, lost = "a lower recall of", lost_classes(truth, before, after, len(names), groups)
-    if lost:
-        losses.append(f"{by_class} {some(names[lost].tolist())}")
+        gains = (after == truth).astype(int) - baseline.holds
+        if net_losses(np.zeros_like(gains), gains, groups):
+            losses.append("less accurate")
+        if lower := lost_classes(truth, before, after, len(names), groups):
+            losses.append(f"a lower recall of {some(names[lower].tolist())}")
     if needs_every_class(len(names)) and (missing := untested(truth, len(names))):
         losses.append(f"untested on {some(names[missing].tolist())}, for lack of images")
     return losses
-
-
-def _changes_beyond_doubt(
-    changed: NDArray[Any], is_sure: NDArray[Any], groups: Indices
-) -> list[str]:
-    """A model that depends on position changes many answers under a shift too, and yet is right."""
-    is_many = grouped_share(changed, groups).low > _MOST_CHANGED
-    of_sure = grouped_share(changed[is_sure], groups[is_sure]).low if is_sure.any() else 0
-    is_beyond = is_many or of_sure > _MOST_CHANGED_OF_SURE
-    return [f"{changed.mean():.0%} of the answers changed"] * is_beyond
-
-
-def _emptied_classes(before: Indices, after: Indices, classes: int, groups: Indices) -> list[int]:
-    """Return the classes that lose most of their images, or clearly more than they gain."""
-    moves = np.repeat([-1, 1], len(before))
-    drained = net_losses(np.append(before, after), moves, np.tile(groups, 2))
-    return sorted({*drained, *mostly_lost(before, before, after, classes)})

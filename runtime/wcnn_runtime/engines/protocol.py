@@ -57,6 +57,8 @@ class EngineInfo:
     tuned_batch: int | None = None
     """The batch that TensorRT chose its kernels for."""
     cuda_graphs: bool = False
+    other_outputs: tuple[str, ...] = ()
+    """Those of an ONNX file besides the scores."""
 
     @property
     def takes_bytes(self) -> bool:

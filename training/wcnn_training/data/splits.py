@@ -159,7 +159,9 @@ def without(images: LabelledImages, damaged: set[Path]) -> LabelledImages:
 def joined(labelled: LabelledImages, unlabelled: LabelledImages) -> LabelledImages:
     """Return both sets as one. The second's paths are absolute, since its folder is another."""
     files = (*labelled.files, *(str(path.absolute()) for path in unlabelled.paths()))
-    return replace(labelled, files=files, labels=labelled.labels + unlabelled.labels, groups=())
+    labels = labelled.labels + unlabelled.labels
+    answers = (each.answers or ({},) * len(each) for each in (labelled, unlabelled))
+    return replace(labelled, files=files, labels=labels, groups=(), answers=sum(answers, ()))
 
 
 def typical_size(images: LabelledImages, depth: int | None) -> Size:

@@ -65,10 +65,11 @@ class Initialisation:
     def ordered(self, classes: tuple[str, ...]) -> tuple[str, ...]:
         """Put a continued checkpoint's classes first, in its order: its clients go by index."""
         old = self.pretrained.card.classes if self.pretrained and self.is_continued else ()
-        kept = [name for name in dict.fromkeys(old) if name in classes]
-        added = [name for name in classes if name not in kept]
+        shared = set(old).intersection(classes)
+        kept = [name for name in dict.fromkeys(old) if name in shared]
+        added = [name for name in classes if name not in shared]
         if moved := [name for name, was in zip(kept, old, strict=False) if name != was]:
-            gone = some([name for name in old if name not in kept])
+            gone = some([name for name in old if name not in shared])
             warn(f"Warning: without images of {gone}, the index of {some(moved)} changes.")
         if kept and added:
             log.info(f"The new classes follow the old, from index {len(kept)}: {some(added)}.")

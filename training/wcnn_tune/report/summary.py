@@ -31,6 +31,8 @@ def describe_plan(options: TuneOptions, plan: Plan) -> str:
     if plan.training:
         if options.source is None:
             steps.append("Write a first file, and fine-tune a plain ResNet-18 as the baseline.")
+        if not plan.training.has_labels:
+            steps.append("Take your model's answers, averaged over nearby views, as the labels.")
         steps.append("Rank networks by a head on their frozen features, and train the best.")
     device = "GPU" if plan.on_gpu else "CPU"
     steps.append(f"Try the lock and lower precision where they apply, timed on the {device}.")
@@ -170,6 +172,11 @@ class Summary:
                 f"Of the baseline's answers, the chosen file mends {changes.fixes} and breaks "
                 f"{changes.regressions}."
             )
+        if (agreement := self.state.proof_agreement) is not None:
+            lines.append(
+                f"The chosen file changes {1 - agreement:.1%} of the baseline's answers; "
+                "review.html shows those images."
+            )
         if untested := self.written.quality.untested_classes:
             lines.append(f"The proof has no image of {some(untested)}.")
         if self.written.source_licence:
@@ -181,10 +188,7 @@ class Summary:
         if any(each.recipe == "steady" for each in self.winner.candidate.trainings()):
             lines.append("A longer plain training would also have steadied the baseline somewhat.")
         if self.winner.candidate.run and self.builder.options.source:
-            lines.append(
-                "This is a new network. Its input size, normalisation and order of classes may "
-                "differ from your model's: wcnn-inspect says what a client must do."
-            )
+            lines.append("This is a new network, which takes and gives what your model does.")
         minutes = self.state.seconds / 60
         if minutes < _EARLY * self.state.plan.minutes and not self._untried():
             lines.append(f"It stopped after {minutes:.1f} minutes, with nothing more to gain.")
@@ -253,7 +257,7 @@ class Summary:
             return "refitted on more images"
         if name == self.proven.name:
             return "chosen, but did not pass the proof"
-        own = CompletedTrial(trial.candidate, trial.measured)
+        own = next(each for each in self.completed if each.name == name)
         return why_it_lost(own, self.proven, self.completed[0], self.max_time)
 
     def _untried(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import ModelProto
 
+from wcnn.card import Preprocessing
 from wcnn.errors import some
 from wcnn.types import Doubles, Floats, Indices
 from wcnn_export.graph import card_of
@@ -63,9 +64,8 @@ class QuantisationError:
         return self.fault() is not None, len(self.lost_classes), total
 
 
-def verification_images(sample: Sample, proto: ModelProto) -> Floats:
+def verification_images(sample: Sample, inputs: Preprocessing) -> Floats:
     """Return one batch, with as many classes as it can hold."""
-    inputs = card_of(proto).preprocessing
     files = (sample.files[k] for k in sample.in_turns()[:_VERIFIED_IMAGES])
     return next(batches(crops_of(files, inputs), inputs))
 
@@ -83,7 +83,7 @@ class Judge:
             zip(used, crops_of((sample.files[k] for k in used), inputs), strict=True)
         )
         self._outputs = np.array([each.outputs for each in sample.kept])
-        self._verified = self._of_each_class[: len(verification_images(sample, proto))]
+        self._verified = self._of_each_class[: len(verification_images(sample, inputs))]
         options = BenchOptions(perturb=CAUSES)
         self._evaluation = QuickEvaluation(sample.files, inputs, options, keeps_views=True)
         with open_classifier(proto) as classifier:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle, product
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -122,7 +123,7 @@ class Int8(Pass):
         return replace(
             reference,
             logits=logits,
-            photos=lambda _: verification_images(sample, exact),
+            photos=partial(verification_images, sample),
             rounding_error=choice.error.logit_error,
         )
 

@@ -96,6 +96,7 @@ class OnnxEngine(Engine):
             scores=signature.reading.scores,
             score_step=signature.reading.step,
             cuda_graphs=options.cuda_graphs and provider == protocol.CUDA,
+            other_outputs=signature.other_outputs,
         )
         self._session: Any = None
         self._buffers: dict[int, DeviceBuffers] = {}

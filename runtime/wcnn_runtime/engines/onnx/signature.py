@@ -2,7 +2,7 @@
 
 import ast
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
@@ -75,6 +75,11 @@ class Signature:
             images = np.rint(images).clip(0, 255)
         arranged = images.transpose(0, 2, 3, 1) if self.channels_last else images
         return np.ascontiguousarray(arranged, dtype=self.dtype)
+
+    def as_received(self, images: Floats) -> Floats:
+        """Return what is left of N×3×H×W RGB floats in the graph's colours and type."""
+        in_order = replace(self, channels_last=False, channel_order="rgb")
+        return np.broadcast_to(in_order.feed(images), images.shape).astype(np.float32)
 
     def scores(self, output: NDArray[Any], batch: int) -> Floats:
         """Convert the graph's output to batch × scores in float32."""
