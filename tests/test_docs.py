@@ -28,7 +28,7 @@ from wcnn_runtime import (
     write_report,
 )
 
-PACKAGES = ("wcnn", "wcnn_training", "wcnn_convert", "wcnn_export", "wcnn_runtime", "wcnn_tune")
+PACKAGES = ("wcnn", "wcnn_training", "wcnn_export", "wcnn_runtime", "wcnn_tune")
 PUBLIC = {
     name: getattr(module, name)
     for module in map(import_module, PACKAGES)

@@ -9,8 +9,7 @@ import pytest
 import torch
 
 import wcnn
-from tests.support import relative_error, scrambled, succeeds, write_images
-from wcnn_convert.cli import convert
+from tests.support import relative_error, scrambled
 from wcnn_export import ExportOptions, export_model
 from wcnn_runtime import BenchOptions, benchmark, open_engine
 from wcnn_runtime.engines.cuda import Stream, bindings, call, find_gpu
@@ -243,15 +242,3 @@ def test_trtexec_loads_the_engine(flavour, engine_file):
     if "expecting library version" in output or "Version tag does not match" in output:
         pytest.skip(f"{tool} belongs to another version than the one that built the engine")
     assert done.returncode == 0, output
-
-
-@pytest.mark.parametrize("stem", ["cnn", "cwcnn"])
-def test_a_conversion_runs_and_reopens(stem, tmp_path):
-    torch.save(scrambled("resnet18").state_dict(), tmp_path / "net.pth")
-    images = write_images(tmp_path / "images", [f"{k}.png" for k in range(70)], size=(80, 80))
-    flags = [tmp_path / "net.pth", "--images", images, "--out", tmp_path, "--input-size", 64]
-    flags += ["--minutes", 1, "--control", "--stem", stem, "--device", "cuda"]
-    first = succeeds(convert, *flags)
-    assert "on cuda" in first.stderr
-    assert wcnn.load(tmp_path / "model.safetensors").card.conversion.steps > 0
-    assert succeeds(convert, *flags, "--resume").stdout == first.stdout

@@ -18,12 +18,11 @@ from tests.support import SAMPLES, noise_image, scrambled
 from tests.toy_models import colour_model
 from wcnn import Preprocessing
 from wcnn.card import CARD, CARD_KEY
-from wcnn_convert import ConvertOptions
 from wcnn_export import ExportOptions
 from wcnn_runtime import BenchOptions, benchmark, load_results, open_engine, predict, save_results
 from wcnn_training import TrainOptions
 
-NEEDED = {TrainOptions: {"data": "d", "out": "o"}, ConvertOptions: {"source": "s", "out": "o"}}
+NEEDED = {TrainOptions: {"data": "d", "out": "o"}}
 
 
 @pytest.mark.parametrize(
@@ -44,8 +43,6 @@ NEEDED = {TrainOptions: {"data": "d", "out": "o"}, ConvertOptions: {"source": "s
         (TrainOptions, "recipe", "mnist"),
         (TrainOptions, "workers", -1),
         (TrainOptions, "seed", -1),
-        (ConvertOptions, "minutes", -1),
-        (ConvertOptions, "std", [58, 57, 57]),
         (Preprocessing, "mean", (0.5,)),
         (Preprocessing, "mean", (123, 116, 103)),
         (Preprocessing, "interpolation", "nearest"),

@@ -18,7 +18,6 @@ from tests.support import SAMPLES, noise_image, succeeds, write_images
 from wcnn.data.images import load_image
 from wcnn.data.selections import read_selection
 from wcnn.data.transforms import preprocess
-from wcnn_convert.cli import convert
 from wcnn_runtime import load_results, open_engine, predict, write_report
 from wcnn_runtime.engines.tensorrt.sidecar import read_sidecar
 from wcnn_training.cli import train
@@ -148,24 +147,12 @@ def test_a_locked_export_v2(tmp_path):
     assert (best.label, best.probability) == ("blue", pytest.approx(0.95513, abs=1e-3))
 
 
-def conversion_job(folder):
-    """A source of zeros, whose state packs small."""
-    weights = wcnn.create_model("resnet18", 2).state_dict()
-    torch.save(
-        {name: tensor * ("running_var" in name) + 0 for name, tensor in weights.items()},
-        folder / "net.pth",
-    )
-    images = write_images(folder / "pictures", [f"{k}.png" for k in range(70)])
-    return [folder / "net.pth", "--images", images, "--input-size", 16, "--device", "cpu"]
-
-
-def test_conversion_state_v1(tmp_path):
-    """The sample was stopped after its last step, with the result still to be measured."""
-    unpacked("conversion.safetensors", tmp_path).rename(tmp_path / "last.safetensors")
-    result = succeeds(convert, *conversion_job(tmp_path), "--out", tmp_path, "--resume")
-    assert "Resuming after 1 steps" in result.stderr
-    assert "On 10 held-out images" in result.stdout
-    assert wcnn.load(tmp_path / "model.safetensors").spec.name == "resnet18-shortcutblur"
+def test_conversion_state_v1(colours, tmp_path):
+    """A stopped conversion is a checkpoint of the network so far."""
+    last = unpacked("conversion.safetensors", tmp_path)
+    assert wcnn.load(last).spec.name == "resnet18-shortcutblur"
+    succeeds(train, "--init", last, "--data", colours, "--epochs", 1, "--out", tmp_path / "run")
+    assert wcnn.load(tmp_path / "run/model.safetensors").spec.name == "resnet18-shortcutblur"
 
 
 def test_tuning_state_v1(tmp_path):

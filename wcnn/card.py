@@ -132,7 +132,7 @@ class SeenImages(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class ConversionInfo(msgspec.Struct, frozen=True, kw_only=True):
-    """How much the network learned from its source in ``wcnn-convert``."""
+    """How much the network learned from its source in ``wcnn-convert``, up to version 0.3."""
 
     seed: int
     steps: int

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wcnn.errors import WcnnError
-from wcnn.options import DEPTH_HELP, MAX_SEED, REQUIRED, Options, option
+from wcnn.options import DEPTH_HELP, MAX_SEED, REQUIRED, option
 from wcnn.phase_lock import LockOptions
 from wcnn.spec import ColourMix, Pool
 from wcnn.types import Device, SideOrSize, Size, StrPath
@@ -20,8 +20,18 @@ FOR_STEPS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions(Options):
-    """The options that training and conversion share."""
+class TrainOptions(LockOptions):
+    """The flags of ``wcnn-train``, whose ``--help-all`` describes each.
+
+    ``None`` takes the resumed run's value, or else the recipe's.
+
+    Raises:
+        WcnnError: For a value out of range, or of the wrong type.
+
+    Example:
+        >>> TrainOptions(model="resnet18-cwcnn", data="data", out="run", epochs=30).epochs
+        30
+    """
 
     out: StrPath = option(REQUIRED, "The folder for the run's checkpoints.", "RUN")
     seed: int | None = option(None, "The random seed. Default: 0.", "N", ge=0, le=MAX_SEED)
@@ -36,22 +46,6 @@ class RunOptions(Options):
         "auto", "The number format. auto is bf16 where that is faster, and fp16 before Ampere."
     )
     resume: bool = option(False, "Go on where the run in --out stopped.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainOptions(LockOptions, RunOptions):
-    """The flags of ``wcnn-train``, whose ``--help-all`` describes each.
-
-    ``None`` takes the resumed run's value, or else the recipe's.
-
-    Raises:
-        WcnnError: For a value out of range, or of the wrong type.
-
-    Example:
-        >>> TrainOptions(model="resnet18-cwcnn", data="data", out="run", epochs=30).epochs
-        30
-    """
-
     model: str | None = option(None, "The network: resnet18-cwcnn, say, or a timm name.", "NAME")
     pretrained: bool | StrPath | None = option(
         None, "Start from ImageNet weights, or from those of a hub name or a file.", "[SOURCE]"

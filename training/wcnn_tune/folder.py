@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from wcnn.data.processors import processor_file
 from wcnn.data.roots import DataRoot
 from wcnn.data.seen import file_digest
 from wcnn.data.selections import write_selection
@@ -121,6 +122,8 @@ def _contents(options: TuneOptions, images: list[Path]) -> dict[str, str]:
         contents["content of --labels"] = sha256_of(Path(options.labels))
     if options.source:
         contents["content of the SOURCE"] = _weights_digest(Path(options.source))
+        if processor := processor_file(Path(options.source)):
+            contents[processor.name] = sha256_of(processor)
     return contents
 
 

@@ -72,8 +72,8 @@ def read_checkpoint(path: StrPath) -> Checkpoint:
             metadata = stored.metadata() or {}
             if CARD_KEY not in metadata:
                 raise WcnnError(
-                    f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save, "
-                    "or import a ResNet with `wcnn-convert --minutes 0`"
+                    f"{file}: has no model card; give a checkpoint from wcnn-train or wcnn.save. "
+                    "wcnn-train --pretrained and wcnn-export take others' weights"
                 )
             card = CARD.decode(metadata[CARD_KEY], file)
             names = stored.keys()

@@ -7,19 +7,15 @@ from pathlib import Path
 import msgspec
 from torch import Tensor
 
-from wcnn.card import Preprocessing
 from wcnn.errors import WcnnError, brief
 from wcnn.io.reading import read_text
 from wcnn.pretrained.timm_config import TimmConfig, decode_timm_config, is_timm_config
 from wcnn.spec import parse_name
 
 CONFIG = "config.json"
-PROCESSOR = "preprocessor_config.json"
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 IMAGENET_CLASSES = 1000
 _FILE_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".onnx")
-_BICUBIC = 3
-_UNCROPPED_SIDE = 384  # from here on, transformers' processor stretches the image and crops nothing
 
 # From the parameter names of transformers' ResNets to torchvision's.
 _RENAMES: dict[str, str | Callable[[re.Match[str]], str]] = {
@@ -64,30 +60,6 @@ class TransformersConfig(msgspec.Struct):
         if len(names) == IMAGENET_CLASSES and names[0].startswith("tench"):  # its folders go by id
             return [f"{wnid} {name}" for wnid, name in zip(imagenet_classes(), names, strict=True)]
         return names
-
-
-class _Processor(msgspec.Struct):
-    image_mean: tuple[float, float, float]
-    image_std: tuple[float, float, float]
-    size: int | dict[str, int] = 224
-    crop_pct: float = 0.875
-    resample: int = _BICUBIC
-
-
-def read_processor(path: Path) -> Preprocessing:
-    try:
-        stored = msgspec.json.decode(read_text(path), type=_Processor)
-    except msgspec.DecodeError as error:
-        raise WcnnError(f"{path}: is not an image processor's config ({brief(error)})") from error
-    side = stored.size if isinstance(stored.size, int) else min(stored.size.values(), default=224)
-    return Preprocessing(
-        size=(side, side),
-        crop_fraction=stored.crop_pct if side < _UNCROPPED_SIDE else 1,
-        interpolation="bicubic" if stored.resample == _BICUBIC else "bilinear",
-        mean=stored.image_mean,
-        std=stored.image_std,
-        whole_frame=side >= _UNCROPPED_SIDE,
-    )
 
 
 def with_torchvision_names(weights: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -1,7 +1,6 @@
 """Loading a pretrained network, its preprocessing and its classes, from a hub name or a path."""
 
 import hashlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from wcnn.card import ModelCard, Preprocessing
 from wcnn.data.folders import canonical
+from wcnn.data.processors import PROCESSOR, read_processor
 from wcnn.errors import WcnnError, error_context
 from wcnn.io.reading import require_file, sha256_of
 from wcnn.nn.checkpoint import has_card, load
@@ -46,29 +46,25 @@ class _Files(NamedTuple):
     snapshot: Snapshot | None = None
 
 
-def _locate(source: str, accept: Callable[[str], None] = lambda _: None) -> _Files:
+def _locate(source: str) -> _Files:
     """Find or fetch a source's files. Its config is checked before the weights are downloaded."""
     if (repository := hub.repository_of(source)) is None:
         file = weights_file(Path(source))
         if file.name not in hub.WEIGHTS or has_card(file):
             return _Files(file)
-        return _Files(file, _accepted_config(file.parent, file, accept))
+        return _Files(file, _checked_config(file.parent, file))
     snapshot = Snapshot(repository)
-    config = _accepted_config(snapshot.folder, repository, accept)
+    config = _checked_config(snapshot.folder, repository)
     if config is None:
         raise WcnnError(f"{repository}: its {hub.CONFIG} is neither timm's nor transformers'")
     if isinstance(config, hub.TransformersConfig):
-        snapshot.fetch(hub.PROCESSOR)
+        snapshot.fetch(PROCESSOR)
     return _Files(snapshot.fetch(*hub.WEIGHTS), config, snapshot)
 
 
-def _accepted_config(
-    folder: Path, origin: object, accept: Callable[[str], None]
-) -> TimmConfig | hub.TransformersConfig | None:
+def _checked_config(folder: Path, origin: object) -> TimmConfig | hub.TransformersConfig | None:
     config = hub.read_config(folder / hub.CONFIG, origin)
-    if isinstance(config, TimmConfig):
-        accept(config.architecture)
-    elif config is not None:
+    if isinstance(config, hub.TransformersConfig):
         config.check(origin)
     return config
 
@@ -83,7 +79,7 @@ def fingerprint(source: str) -> str:
     if config is not None:
         files.append(weights.with_name(hub.CONFIG))
     if isinstance(config, hub.TransformersConfig):
-        files.append(weights.with_name(hub.PROCESSOR))
+        files.append(weights.with_name(PROCESSOR))
     digests = "".join(sha256_of(file) for file in files if file.is_file())
     return hashlib.sha256(digests.encode()).hexdigest()
 
@@ -92,20 +88,18 @@ def load_source(
     source: str,
     backbone: str | None = None,
     key: str | None = None,
-    accept: Callable[[str], None] = lambda _: None,
     *,
     as_is: bool = False,
 ) -> Source:
-    """Load a network. ``backbone`` names bare weights; ``accept`` may refuse an architecture.
+    """Load a network. ``backbone`` names bare weights.
 
     With ``as_is`` no training follows, so a network that would not give its own answers is refused.
     """
-    file, config, snapshot = _locate(source, accept)
+    file, config, snapshot = _locate(source)
     repository = hub.repository_of(source)
     name = repository or canonical(Path(source).resolve().name)
     if config is None and has_card(file):
         model = load(file)
-        accept(model.spec.name)
         model.card = replace(model.card, source=model.card.source or name)
         return Source(model)
     if repository:
@@ -145,9 +139,9 @@ def _from_timm(
 def _described(model: Network, config: hub.TransformersConfig | None, weights: Path) -> Source:
     if config is None:
         return _with_card(model)
-    processor = weights.with_name(hub.PROCESSOR)
+    processor = weights.with_name(PROCESSOR)
     with error_context(weights):
-        preprocessing = hub.read_processor(processor) if processor.is_file() else None
+        preprocessing = read_processor(processor).preprocessing if processor.is_file() else None
         return _with_card(model, preprocessing, config.class_names())
 
 

@@ -1,6 +1,5 @@
 """A model's answers under perturbations of its near ties alone, which a search can afford."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from wcnn.card import Preprocessing
 from wcnn.data.datasets import RARE
-from wcnn.data.transforms import decode_for, decode_for_each, read_centre_crop
+from wcnn.data.transforms import decode_for_each, read_centre_crop
 from wcnn.progress import progress
 from wcnn.types import Doubles, Indices, Pixels
 from wcnn_runtime.bench.options import BenchOptions
@@ -20,11 +19,10 @@ from wcnn_runtime.inference.classifier import Classifier, leads
 from wcnn_runtime.metrics.intervals import replicate_weights
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
-from wcnn_runtime.metrics.rendering import Pose, ViewRenderer
+from wcnn_runtime.metrics.rendering import ViewRenderer
 from wcnn_runtime.metrics.smooth import near_ties, smooth_rates, step_exceedances, within_reach
 
 CAUSES = ("subpixel", "shake", "noise")
-_MOVED_SHARE = 1 / 16  # of the side
 _FURTHER_SHARE, _LEAST_FURTHER = 0.1, 30  # of the images, to perturb beyond the near ties
 
 
@@ -120,18 +118,6 @@ class QuickEvaluation:
                 rows.append(log_p[:, top_two[index, 0]] - log_p[:, top_two[index, -1]])
                 advance(1)
         return rows
-
-    def moved_answers(self, classifier: Classifier) -> Indices:
-        """Return a model's answers once each picture has moved by a sixteenth of its side."""
-        inputs = classifier.preprocessing
-        distance = math.ceil(_MOVED_SHARE * min(inputs.crop_size))
-
-        def moved(file: Path) -> Pixels:
-            renderer = ViewRenderer(decode_for(file, str(file), inputs), inputs, distance)
-            return renderer.mirror_pad(renderer.frame(Pose(distance, distance)))
-
-        batches = classifier.classify_in_batches(map(moved, self._files))
-        return np.concatenate([log_p.argmax(axis=1) for log_p in batches])
 
     def _views(self, index: int, inputs: Preprocessing) -> list[Pixels]:
         """Return each kind of unchanged view once, and then each perturbation's steps."""

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from wcnn.card import Interpolation, Preprocessing, Scores
 from wcnn.data.class_names import read_class_names
+from wcnn.data.processors import processor_file, read_processor
 from wcnn.data.transforms import normalise_batch
 from wcnn.errors import WcnnError, error_context, some, warn
 from wcnn.options import DEPTH_HELP, Options, option
@@ -225,17 +226,36 @@ def _stated_classes(
     return classes
 
 
+def _described(path: Path, signature: Signature | None) -> Preprocessing | None:
+    """Return the preprocessing that came with a model. One that takes bytes does its own."""
+    if signature is None or signature.dtype == "uint8":
+        return None
+    if (found := signature.described) is not None:
+        framing = "stretched" if found.whole_frame else "kept in shape"
+        log.info(
+            f"{path}: taking the preprocessing that came with it: mean {found.mean}, std "
+            f"{found.std}, {framing}, {found.interpolation}, crop {found.crop_fraction:.3g}."
+        )
+    elif file := processor_file(path):
+        size = "{}x{}".format(*read_processor(file).preprocessing.size)
+        raise WcnnError(f"{file}: is for {size} px, unlike {path}; give --mean and --std")
+    return found
+
+
 def _stated_preprocessing(
     info: EngineInfo, signature: Signature | None, options: CardOptions, needs_names: bool
 ) -> Preprocessing:
     path = info.path
-    mean, std = options.mean, options.std
+    described = None if options.mean and options.std else _described(path, signature)
+    usual = described or Preprocessing()
+    mean = options.mean or (described.mean if described else None)
+    std = options.std or (described.std if described else None)
     if takes_bytes := signature is not None and signature.dtype == "uint8":
         log.info(f"{path}: takes bytes, so --mean and --std do not apply to it.")
         mean, std = (0, 0, 0), (1 / 255,) * 3
     if mean is None or std is None or (needs_names and options.labels is None):
         needed = "--mean, --std and --labels" if needs_names else "--mean and --std"
-        needed = "--labels" if takes_bytes else needed
+        needed = "--labels" if takes_bytes or described else needed
         raise WcnnError(f"{path}: has no model card; give {needed}")
     if signature and signature.expects_byte_levels and max(std) > 1 / LEAST_BYTE_SCALE:
         raise WcnnError(
@@ -248,10 +268,10 @@ def _stated_preprocessing(
     with error_context(path):
         return Preprocessing(
             size=info.input_size,
-            crop_fraction=options.crop_fraction or 1,
-            interpolation=options.interpolation or "bilinear",
+            crop_fraction=options.crop_fraction or usual.crop_fraction,
+            interpolation=options.interpolation or usual.interpolation,
             mean=mean,
             std=std,
-            whole_frame=options.whole_frame,
+            whole_frame=options.whole_frame or usual.whole_frame,
             depth=options.depth,
         )

@@ -1,4 +1,4 @@
-"""The folder of a training or conversion run, and the checks before it resumes."""
+"""The folder of a training run, and the checks before it resumes."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -33,7 +33,6 @@ class RunFolder(Generic[State]):
     def __init__(self, path: StrPath) -> None:
         self.path = Path(path)
         self.best = self.path / "model.safetensors"
-        self.control = self.path / "control.safetensors"
         self.last = self.path / "last.safetensors"
         self.teacher = self.path / "teacher.safetensors"
         self.metrics = self.path / "metrics.csv"
@@ -46,14 +45,14 @@ class RunFolder(Generic[State]):
         if self.last.exists():
             if self.has_begun(self.read_last()[1]) or self.best.exists():
                 raise WcnnError(f"{self.path}: already holds a run; give --resume, or {ELSEWHERE}")
-        elif any(file.exists() for file in (self.best, self.control, self.metrics)):
+        elif any(file.exists() for file in (self.best, self.metrics)):
             raise WcnnError(f"{self.path}: already holds a run's results; {ELSEWHERE}")
         check_output(self.last, replaces=("checkpoint",))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         with sole_writer(self.path):
-            for file in (self.last, self.best, self.control, self.teacher, self.metrics):
+            for file in (self.last, self.best, self.teacher, self.metrics):
                 remove_partial_writes(file)
             yield
 

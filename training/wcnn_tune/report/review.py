@@ -61,7 +61,9 @@ def _changed(summary: Summary) -> tuple[int, list[_Change]]:
     tops = []
     for each in (summary.completed[0], summary.proven):
         with open_engine(builder.file(each.candidate), device=builder.options.device) as engine:
-            tops.append([found.top[0] for found in predict(engine, images.paths(), top=1).predictions])
+            tops.append(
+                [found.top[0] for found in predict(engine, images.paths(), top=1).predictions]
+            )
             assert engine.info.card is not None
             classes = engine.info.card.classes
     before, after = tops
@@ -72,7 +74,9 @@ def _changed(summary: Summary) -> tuple[int, list[_Change]]:
     rows.sort(key=lambda k: -before[k].probability)
     depth = summary.proven.measured.quality.preprocessing.depth
     pictures = {k: _jpeg(wcnn.load_image(images.path(k), depth)) for k in rows[:_MOST_SHOWN]}
-    shown = [_Change(images.files[k], before[k].label, after[k].label, pictures[k]) for k in pictures]
+    shown = [
+        _Change(images.files[k], before[k].label, after[k].label, pictures[k]) for k in pictures
+    ]
     return len(rows), shown
 
 

@@ -3,16 +3,20 @@
 import ast
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 import onnx
+from msgspec import structs
 from numpy.typing import NDArray
 
-from wcnn.card import CARD, CARD_KEY, ChannelOrder, GraphInfo, ModelCard, Precision
+from wcnn.card import CARD, CARD_KEY, ChannelOrder, GraphInfo, ModelCard, Precision, Preprocessing
 from wcnn.data.folders import canonical
-from wcnn.errors import BadValueError
+from wcnn.data.processors import Processor, processor_file, read_processor
+from wcnn.errors import BadValueError, WcnnError
+from wcnn.io.reading import read_text
 from wcnn.limits import MAX_CARD_BYTES, check_batch, check_input_size
 from wcnn.types import Floats, Size
 from wcnn_runtime.engines import graph
@@ -62,6 +66,8 @@ class Signature:
     card: ModelCard | None
     classes: tuple[str, ...]
     """The class names in its metadata, if it has any."""
+    described: Preprocessing | None = None
+    """Without a card: what Ultralytics' metadata or a processor's config says, at this size."""
 
     def feed(self, images: NDArray[Any]) -> NDArray[Any]:
         """Convert N×3×H×W RGB floats to the graph's colours, layout and type."""
@@ -96,7 +102,7 @@ class Signature:
         return (values - self.reading.zero_point) * self.reading.step if is_quantised else values
 
 
-def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object) -> Signature:
+def read_signature(model: onnx.ModelProto, options: EngineOptions, file: Path) -> Signature:
     inputs = graph.image_inputs(model.graph)
     kind = inputs[0].type.tensor_type if inputs else None
     shape = [max(dim.dim_value, 0) for dim in kind.shape.dim] if kind else []
@@ -109,7 +115,9 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object)
         raise BadValueError(f"its input {shape} has neither 1 nor 3 channels, first or last")
     metadata = {entry.key: entry.value for entry in model.metadata_props}
     card = CARD.decode(metadata[CARD_KEY], file) if CARD_KEY in metadata else None
+    processor = None if card else _processor(metadata, file)
     stated_size = options.input_size or _declared_size(metadata)
+    stated_size = stated_size or (processor.preprocessing.size if processor else None)
     if not ((height and width) or card or stated_size):
         raise BadValueError("takes images of any size; give --input-size")
     given = (card.fed_size if card else stated_size) or (height, width)
@@ -129,7 +137,10 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object)
         reading = reading._replace(scores=stated.scores)
     if batch := shape[0] or graph.batch_inside(model, output):
         check_batch(batch, size)
+    if processor and processor.preprocessing.size != size and not _is_of_ultralytics(metadata):
+        processor = None  # it describes another model of its folder
     says_bgr = metadata.get("Image.BitmapPixelFormat", "").lower().startswith("bgr")
+    says_bgr |= bool(processor and processor.is_bgr)
     return Signature(
         input=inputs[0].name,
         dtype=_TYPES[kind.elem_type],
@@ -150,8 +161,30 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: object)
         reading=reading,
         states_scores=bool(stated.scores),
         card=card,
-        classes=_declared_classes(metadata),
+        classes=_declared_classes(metadata) or (_configured_classes(file) if processor else ()),
+        described=structs.replace(processor.preprocessing, size=size) if processor else None,
     )
+
+
+def _is_of_ultralytics(metadata: dict[str, str]) -> bool:
+    return (metadata.get("author"), metadata.get("task")) == ("Ultralytics", "classify")
+
+
+def _processor(metadata: dict[str, str], file: Path) -> Processor | None:
+    if _is_of_ultralytics(metadata):  # it crops the largest centre, and scales to 0 to 1
+        return Processor(Preprocessing(mean=(0, 0, 0), std=(1, 1, 1)))
+    with suppress(WcnnError):  # flags may stand in; the classifier reports it if they do not
+        return read_processor(found) if (found := processor_file(file)) else None
+    return None
+
+
+def _configured_classes(file: Path) -> tuple[str, ...]:
+    """Return the names in the ``config.json`` of transformers."""
+    with suppress(WcnnError, KeyError, *_UNREADABLE):
+        if found := processor_file(file):
+            names = msgspec.json.decode(read_text(found.with_name("config.json")))["id2label"]
+            return _declared_classes({"id2label": msgspec.json.encode(names).decode()})
+    return ()
 
 
 def _declared(metadata: dict[str, str], key: str, kind: Any) -> Any:

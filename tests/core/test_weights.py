@@ -1,3 +1,5 @@
+"""Reading others' weights, as `--pretrained`, `wcnn-export` and `wcnn-tune` do."""
+
 import json
 import os
 import shutil
@@ -12,8 +14,9 @@ import torch
 import torchvision
 
 import wcnn
-from tests.support import fails, relative_error, require_hub, scrambled, shared, succeeds
-from wcnn_convert.cli import convert
+from tests.support import fails, relative_error, require_hub, scrambled, shared
+from wcnn.pretrained.source import load_source
+from wcnn_export.cli import export
 
 LEFTOVERS = ("total_ops", "layer1.total_params", "n_averaged", "criterion.weight")
 HUB_NAME = "timm/resnet18.a1_in1k"
@@ -35,14 +38,14 @@ def weights():
     return scrambled("resnet18", 3).state_dict()
 
 
-def imported(source, folder, *flags):
-    succeeds(convert, source, "--minutes", 0, "--out", folder / "run", *flags)
-    return wcnn.load(folder / "run" / "model.safetensors")
+def imported(source, key=None):
+    return load_source(str(source), key=key, as_is=True).model
 
 
 def refused(source, folder, *flags, saying):
-    fails(convert, source, "--minutes", 0, "--out", folder / "run", *flags, saying=saying)
-    assert not (folder / "run").exists()
+    out = folder / "m.onnx"
+    fails(export, source, "--mean", 0.5, "--std", 0.5, "--out", out, *flags, saying=saying)
+    assert not out.exists()
 
 
 def assert_same_logits(ours, theirs):
@@ -51,9 +54,9 @@ def assert_same_logits(ours, theirs):
         assert relative_error(ours(images), theirs.eval()(images)) < 1e-4
 
 
-def test_a_resnet_of_transformers_knows_its_photos(tmp_path):
+def test_a_resnet_of_transformers_knows_its_photos():
     require_hub("microsoft/resnet-50")
-    model = imported("microsoft/resnet-50", tmp_path)
+    model = imported("microsoft/resnet-50")
     card = model.card
     assert card.preprocessing == wcnn.Preprocessing(crop_fraction=0.875, interpolation="bicubic")
     assert card.classes[0] == "n01440764 tench, Tinca tinca"
@@ -72,14 +75,8 @@ def test_of_several_weights_a_flag_must_choose(weights, tmp_path):
     refused(
         file, tmp_path, "--weights-key", "net", saying="it has ['state_dict', 'state_dict_ema']"
     )
-    plain = imported(file, tmp_path, "--weights-key", "state_dict")
+    plain = imported(file, "state_dict")
     assert torch.equal(plain.fc.bias, weights["fc.bias"])
-
-
-def test_many_numbered_classes_warn_of_image_folders_order(tmp_path):
-    torch.save(wcnn.create_model("resnet18", 11).state_dict(), tmp_path / "net.pth")
-    told = succeeds(convert, tmp_path / "net.pth", "--minutes", 0, "--out", tmp_path).stderr
-    assert "0, 1, 10" in told
 
 
 def test_a_call_beside_the_weights_is_not_made(weights, tmp_path):
@@ -88,13 +85,13 @@ def test_a_call_beside_the_weights_is_not_made(weights, tmp_path):
             return shutil.copy, (__file__, str(tmp_path / "sprung"))
 
     torch.save({"state_dict": weights, "args": Trap()}, tmp_path / "net.pth")
-    assert imported(tmp_path / "net.pth", tmp_path).spec.name == "resnet18"
+    assert imported(tmp_path / "net.pth").spec.name == "resnet18"
     assert not (tmp_path / "sprung").exists()
 
 
-def test_a_hub_model_is_imported_unchanged(tmp_path):
+def test_a_hub_model_is_imported_unchanged():
     require_hub(HUB_NAME)
-    model = imported(HUB_NAME, tmp_path)
+    model = imported(HUB_NAME)
     assert_same_logits(model, timm.create_model(f"hf-hub:{HUB_NAME}", pretrained=True))
     card = model.card
     assert card.preprocessing == wcnn.Preprocessing(crop_fraction=0.95, interpolation="bicubic")
@@ -106,13 +103,9 @@ def test_a_torchvision_file_is_imported_unchanged(backbone, tmp_path):
     theirs = torchvision.models.get_model(backbone, num_classes=3)
     theirs.load_state_dict(scrambled(backbone, 3).state_dict())
     torch.save(theirs.state_dict(), tmp_path / "net.pth")
-    (tmp_path / "names.txt").write_text("cat\r\ndog\r\neel\r\n", encoding="utf-8-sig")
-    flags = ["--labels", tmp_path / "names.txt", "--mean", "0.5", "--input-size", 96]
-    model = imported(tmp_path / "net.pth", tmp_path, *flags)
+    model = imported(tmp_path / "net.pth")
     assert_same_logits(model, theirs)
-    assert (model.card.classes, model.card.source) == (("cat", "dog", "eel"), "net.pth")
-    expected = wcnn.Preprocessing(size=(96, 96), crop_fraction=0.875, mean=(0.5,) * 3)
-    assert model.card.preprocessing == expected
+    assert model.card.source == "net.pth"
 
 
 @pytest.mark.parametrize(
@@ -146,27 +139,27 @@ def test_a_torchvision_file_is_imported_unchanged(backbone, tmp_path):
 )
 def test_state_dicts_as_people_save_them(save, weights, tmp_path):
     save(weights, tmp_path / "my net.pt")
-    model = imported(tmp_path / "my net.pt", tmp_path)
+    model = imported(tmp_path / "my net.pt")
     torch.testing.assert_close(model.state_dict(), weights, rtol=0, atol=0)
 
 
 def test_a_timm_folder_and_our_own_checkpoint_bring_their_description(weights, tmp_path):
     safetensors.torch.save_file(weights, tmp_path / "model.safetensors")
     (tmp_path / "config.json").write_text(json.dumps(CONFIG | {"model_args": None}))
-    card = imported(tmp_path, tmp_path).card
+    card = imported(tmp_path).card
     assert (card.classes, card.preprocessing.size) == (("cat", "dog", "eel"), (48, 40))
-    again = imported(tmp_path / "run" / "model.safetensors", tmp_path / "again").card
-    assert again == card
+    wcnn.save(imported(tmp_path), tmp_path / "ours.safetensors")
+    assert imported(tmp_path / "ours.safetensors").card == card
 
 
 def test_a_users_own_config_is_not_taken_for_timms(weights, tmp_path):
     safetensors.torch.save_file(weights, tmp_path / "model.safetensors")
     (tmp_path / "config.json").write_text('{"lr": 0.1}')
-    assert imported(tmp_path / "model.safetensors", tmp_path).card.classes == ("0", "1", "2")
+    assert imported(tmp_path / "model.safetensors").card.classes == ("0", "1", "2")
 
 
 def test_another_hub_architecture_is_refused_before_its_weights_are_fetched(monkeypatch, tmp_path):
-    (tmp_path / "config.json").write_text(json.dumps(CONFIG | {"architecture": "resnetblur18"}))
+    (tmp_path / "config.json").write_text('{"model_type": "swin"}')
     asked = []
 
     def download(repository, name, revision):
@@ -174,16 +167,15 @@ def test_another_hub_architecture_is_refused_before_its_weights_are_fetched(monk
         return (tmp_path / name).resolve(strict=True)
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-    refused("resnetblur18.x", tmp_path, saying=["is a resnetblur18", "ResNet-18, 34 and 50"])
-    assert asked == [("timm/resnetblur18.x", "config.json")]
+    refused("theirs/swin", tmp_path, saying="is a swin of transformers")
+    assert asked == [("theirs/swin", "config.json")]
     (tmp_path / "config.json").unlink()
     refused("timm/none", tmp_path, saying="could not be fetched")
 
 
-def test_unsupported_and_damaged_files_are_refused(weights, twin_checkpoint, tmp_path):
+def test_unsupported_and_damaged_files_are_refused(weights, tmp_path):
     file = tmp_path / "net.pth"
     refused(file, tmp_path, saying="no such file")
-    refused(twin_checkpoint, tmp_path, saying="is a resnet18-cwcnn")
     for stored, words in (
         (weights | {"conv1.weight": torch.zeros(64, 1, 7, 7)}, "in conv1.weight"),
         (weights | {"layer1.0.se.fc1.weight": torch.zeros(4)}, "in layer1.0.se.fc1.weight"),
@@ -192,7 +184,7 @@ def test_unsupported_and_damaged_files_are_refused(weights, twin_checkpoint, tmp
         ({"features.0.weight": torch.zeros(1)}, "no ResNet"),
         (weights | {"fc.weight": torch.zeros(1, 512)}, "a single output"),
         ([1, 2], "no ResNet"),
-        (weights, "2 class names for 3 outputs"),
+        (weights, "names 2 classes"),
     ):
         torch.save(stored, file)
         (tmp_path / "two.txt").write_text("cat\ndog")
