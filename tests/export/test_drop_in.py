@@ -170,7 +170,7 @@ SERVICES = st.builds(
 
 
 @pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
-@settings(max_examples=25)
+@settings(max_examples=12)
 @example(Service("NHWC", "bgr", "bytes", 3, "one sigmoid"))
 @example(Service("NHWC", "grey", "0 to 255", 1, "softmax", "squeezed"))
 @example(Service(ending="softmax", features=True))

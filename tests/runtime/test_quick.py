@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 import wcnn
+from tests.pictures import save
 from tests.toy_models import colour_model, constant_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, estimate_quality
 from wcnn_runtime.metrics.smooth import (
@@ -63,10 +64,9 @@ def test_it_names_a_lost_class_with_labels_and_without(colours, tmp_path):
     (flat := tmp_path / "flat").mkdir()
     for file in colours.glob("train/*/*"):
         shutil.copy(file, flat / f"{file.parent.name}-{file.name}")
-    changed = ["more changed answers than a shift causes", "67% of the answers changed"]
     for data, losses in (
         (colours / "train", ["less accurate", "a lower recall of 'blue', 'green'"]),
-        (flat, [*changed, "fewer answers of 'blue', 'green'"]),
+        (flat, ["67% of the answers changed", "sure answers of 'blue', 'green' changed"]),
     ):
         options = BenchOptions(data=data, perturb="noise")
         baseline = estimate_quality(good, options)
@@ -75,6 +75,24 @@ def test_it_names_a_lost_class_with_labels_and_without(colours, tmp_path):
         assert (worse.losses, worse.agreement.value) == (losses, pytest.approx(1 / 3))
     with pytest.raises(wcnn.WcnnError, match="other images"):
         estimate_quality(good, BenchOptions(data=colours), baseline=baseline)
+
+
+@pytest.mark.parametrize(("changed", "is_lost"), [(10, False), (11, True)])
+def test_without_labels_only_a_classs_least_sure_third_may_change(tmp_path, changed, is_lost):
+    """Green leads by little, so that a third of all answers would hold all of its own."""
+    for number in range(150):
+        colour = (100, 110 + 2 * number, 0) if number < 30 else (255, 0, number - 30)
+        pixels = np.clip(colour, 0, 255) + np.zeros((16, 16, 1), int)
+        pixels[number // 16, number % 16] = 255
+        save(Image.fromarray(pixels.astype(np.uint8)), tmp_path / f"data/{number}.png")
+    inputs = wcnn.Preprocessing()
+    weights, bias = 255 * np.diag(inputs.std), 255 * np.array(inputs.mean)
+    source = linear_model(tmp_path / "a.onnx", weights, bias)
+    other = linear_model(tmp_path / "b.onnx", weights, bias + np.array([9 + 2 * changed, 0, 0]))
+    options = BenchOptions(data=tmp_path / "data", perturb="noise")
+    found = estimate_quality(other, options, baseline=estimate_quality(source, options))
+    assert found.agreement.value == pytest.approx(1 - changed / 150)
+    assert ("sure answers of 'green' changed" in found.losses) == is_lost
 
 
 def test_it_refuses_what_it_would_ignore(colours, tmp_path):

@@ -301,7 +301,7 @@ def test_a_trained_candidate_takes_the_sources_frames(data, tmp_path):
     succeeds(export, colour_model(tmp_path / "m.onnx", classes=CLASSES), *flags)
     options = TuneOptions(source=source, data=data, out=tmp_path / "out", image_size=16)
     plan, _ = planning.make_plan(options, read_dataset(options))
-    training, exporting = Builder(options, plan).commands(Candidate(name="a", run="a"))
+    training, _, exporting = Builder(options, plan).commands(Candidate(name="a", run="a"))
     assert "--depth 12" in training
     assert "--frame 24x24" in exporting
 

@@ -186,10 +186,10 @@ def _split_unseen(
     if not prove:
         wanted, own = split(wanted, PROVE_SHARE, keep=3, seed=seed)
         spare, more = split(spare, 0.5, keep=0, seed=seed)
-        prove = _among(rest, {*own.files, *more.files})
+        prove = own.joined(more)
     if not choose:
         own = split(wanted, CHOOSE_SHARE, keep=2, seed=seed)[1]
-        choose = _among(rest, {*own.files, *spare.files})
+        choose = own.joined(spare)
     if bool(choose) != bool(prove):
         choose, prove = split(choose or prove, 0.5, keep=0, seed=seed)
     choose = choose.balanced_sample(most["choose"], seed)

@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 
 import wcnn
+from wcnn.data.seen import with_seen
 from wcnn.errors import WcnnError, warn
 from wcnn.progress import silenced
 from wcnn.types import StrPath
@@ -46,7 +47,7 @@ def exported(
         file = Path(scratch, "timed.onnx" if engine == "onnx" else "timed.engine")
         with silenced():
             card = export_model(source, file, ExportOptions(**flags))
-        yield file, card
+        yield file, with_seen(card, file)
 
 
 def time_model(options: TuneOptions, named: StrPath | None, engine: str) -> Timed:

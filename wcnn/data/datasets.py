@@ -28,6 +28,8 @@ from wcnn.types import Indices, StrPath
 RARE = 4
 """A rare class has so many times fewer images than the most common."""
 
+_COLUMNS = "files", "labels", "groups", "copies", "answers"
+
 Answer = dict[str, float]
 """A model's likeliest classes of an image with their probabilities, the best first."""
 
@@ -74,10 +76,14 @@ class LabelledImages:
 
     def subset(self, indices: Iterable[int]) -> "LabelledImages":
         chosen = sorted(indices)
-        names = "files", "labels", "groups", "copies", "answers"
-        columns = {name: getattr(self, name) for name in names}
+        columns = {name: getattr(self, name) for name in _COLUMNS}
         kept: dict[str, Any] = {n: tuple(c[k] for k in chosen) for n, c in columns.items() if c}
         return replace(self, **kept)
+
+    def joined(self, other: "LabelledImages") -> "LabelledImages":
+        """Return the images of two subsets of one set."""
+        both: dict[str, Any] = {n: getattr(self, n) + getattr(other, n) for n in _COLUMNS}
+        return replace(self, **both)
 
     def below(self, name: str) -> "LabelledImages":
         """Return the images in one subfolder, as that folder's."""
