@@ -1,6 +1,6 @@
 """Whatever is made from an ONNX file, or `--like` one, suits that file's unchanged client."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import onnx
@@ -16,6 +16,7 @@ from tests.support import fails, succeeds
 from tests.toy_models import colour_model, linear_model
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
+from wcnn_export.drop_in import DropIn
 from wcnn_runtime import open_engine, predict
 
 SIDE = 32
@@ -266,3 +267,16 @@ def test_what_cannot_be_matched_is_said_first(served, tmp_path):
     export_model(service.write(tmp_path / "a.onnx"), served, ExportOptions(**service.flags))
     said = succeeds(export, student(tmp_path / "s.onnx", service), "--like", served, *out).stderr
     assert said.index("cannot give the output 'features'") < said.index("Verified")
+
+
+def test_verification_feeds_the_result_as_its_sources_client_would(served, tmp_path, monkeypatch):
+    """This result is true to its own card, which says RGB, and so passes every other check."""
+    real = DropIn.rewrite
+
+    def rewrite_as_rgb(self, proto):
+        return real(replace(self, signature=replace(self.signature, channel_order="rgb")), proto)
+
+    monkeypatch.setattr(DropIn, "rewrite", rewrite_as_rgb)
+    flags = "--precision", "fp16", "--out", tmp_path / "m.onnx"
+    fails(export, served, *flags, saying=["verification failed", "a client of"])
+    assert not (tmp_path / "m.onnx").exists()

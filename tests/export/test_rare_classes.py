@@ -243,12 +243,12 @@ def waves(count, has_mark, phases=(1, 3)):
         yield np.tile(levels[:, None], (1, 64)).astype(np.uint8)
 
 
-def edge_inspector(folder, whole_frame=True, **card):
+def edge_inspector(folder, whole_frame=True):
     weights = np.zeros((2, 3, 64, 64))
     weights[1, :, :2] = 1 / 384
     proto = onnx.load(linear_model(folder / "a.onnx", weights, [1.5, 0], classes=CLASSES, size=64))
     inputs = wcnn.Preprocessing(size=64, whole_frame=whole_frame)
-    with_card(proto, replace(card_of(proto), preprocessing=inputs, **card))
+    with_card(proto, replace(card_of(proto), preprocessing=inputs))
     onnx.save(proto, folder / "a.onnx")
     return [folder / "a.onnx", "--phase-lock", "--out", folder / "m.onnx"]
 
@@ -256,7 +256,10 @@ def edge_inspector(folder, whole_frame=True, **card):
 def test_the_lock_on_whole_frames_needs_images_or_training(tmp_path):
     fails(export, *edge_inspector(tmp_path), saying=["sees the whole frame", "--calibration"])
     assert not (tmp_path / "m.onnx").exists()
-    succeeds(export, *edge_inspector(tmp_path, phase_lock=PhaseLock(margin=12, cutoff=1)))
+    trained = wcnn.create_model("test_resnet", 2)
+    inputs, lock = wcnn.Preprocessing(size=64, whole_frame=True), PhaseLock(margin=12, cutoff=1)
+    trained.card = replace(trained.card, preprocessing=inputs, phase_lock=lock)
+    assert export_model(trained, tmp_path / "m.onnx").is_locked
     succeeds(export, *edge_inspector(tmp_path, whole_frame=False))
 
 

@@ -119,7 +119,7 @@ def test_its_own_probabilities_bare_stamped_and_in_half_precision(tmp_path, kind
     assert answer(tmp_path / "stamped.onnx") == pytest.approx(expected, abs=1e-5)
     if "Quantize" not in graph["body"]:
         export_model(theirs, tmp_path / "half.onnx", ExportOptions(precision="fp16", **description))
-        assert [value.name for value in onnx.load(tmp_path / "half.onnx").graph.input] == ["images"]
+        assert [value.name for value in onnx.load(tmp_path / "half.onnx").graph.input] == ["x"]
         assert answer(tmp_path / "half.onnx") == pytest.approx(expected, abs=2e-3)
 
 
@@ -166,7 +166,7 @@ def test_int8_and_triton_without_torch(colours, tmp_path):
 
 def test_a_changed_graph_is_verified_against_the_file_that_came_in(tmp_path, monkeypatch):
     monkeypatch.setattr(interface, "LUMA", (1.0, 0, 0))
-    options = ExportOptions(precision="fp16", **described(tmp_path))
+    options = ExportOptions(precision="fp16", input="float32", **described(tmp_path))
     with pytest.raises(wcnn.WcnnError, match=r"differ from those of .*theirs\.onnx"):
         export_model(model(tmp_path, **KINDS["grey"][0]), tmp_path / "m.onnx", options)
 

@@ -222,7 +222,7 @@ def test_the_lock_needs_images_only_where_its_margin_is_mirrored(edge_inspector,
         colours,
     ]
     told = succeeds(export, *harmless, "--out", tmp_path / "m.onnx").stderr
-    assert "\nThe lock changes 0 of 21 unshifted answers" in told
+    assert "The lock changes 0 of 21 unshifted answers" in told
     assert "CumSum" not in {node.op_type for node in onnx.load(tmp_path / "m.onnx").graph.node}
 
 

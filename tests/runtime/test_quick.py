@@ -77,11 +77,12 @@ def test_it_names_a_lost_class_with_labels_and_without(colours, tmp_path):
         estimate_quality(good, BenchOptions(data=colours), baseline=baseline)
 
 
-@pytest.mark.parametrize(("changed", "is_lost"), [(10, False), (11, True)])
-def test_without_labels_only_a_classs_least_sure_third_may_change(tmp_path, changed, is_lost):
+@pytest.mark.parametrize("changed", [10, 11, 12])
+def test_without_labels_only_a_classs_least_sure_third_may_change(tmp_path, changed):
     """Green leads by little, so that a third of all answers would hold all of its own."""
     for number in range(150):
         colour = (100, 110 + 2 * number, 0) if number < 30 else (255, 0, number - 30)
+        colour = colour[::-1] if number >= 120 else colour
         pixels = np.clip(colour, 0, 255) + np.zeros((16, 16, 1), int)
         pixels[number // 16, number % 16] = 255
         save(Image.fromarray(pixels.astype(np.uint8)), tmp_path / f"data/{number}.png")
@@ -92,7 +93,9 @@ def test_without_labels_only_a_classs_least_sure_third_may_change(tmp_path, chan
     options = BenchOptions(data=tmp_path / "data", perturb="noise")
     found = estimate_quality(other, options, baseline=estimate_quality(source, options))
     assert found.agreement.value == pytest.approx(1 - changed / 150)
-    assert ("sure answers of 'green' changed" in found.losses) == is_lost
+    assert found.overturned == ["green"] * (changed > 10)
+    # One of twenty would change by a chance of 18% at a true rate of 1%, and two by 1.7%.
+    assert found.losses == ["sure answers of 'green' changed"] * (changed > 11)
 
 
 def test_it_refuses_what_it_would_ignore(colours, tmp_path):

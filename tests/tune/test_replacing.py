@@ -66,6 +66,21 @@ def painted(folder, names, count, flat=False):
     return folder
 
 
+def among_toys(monkeypatch, **toys):
+    """Let a search try these weights and biases. The shorter a name, the faster its file."""
+    real = Builder.export
+
+    def export_toy(self, candidate, out, engine):
+        if candidate.name == "baseline":
+            return real(self, candidate, out, engine)
+        linear_model(out, *toys[candidate.name])
+        return "fp32"
+
+    monkeypatch.setattr(Builder, "export", export_toy)
+    monkeypatch.setattr("wcnn_tune.search._Search._time_of", lambda _, c: len(c.name) / 10)
+    only_these(monkeypatch, *(Candidate(name=name) for name in toys))
+
+
 def search(source, data, out, service=SERVICE):
     return tune(TuneOptions(source=source, data=data, out=out, perturb="noise", **service.flags))
 
@@ -140,17 +155,7 @@ def test_the_review_shows_the_answers_that_change(monkeypatch, tmp_path, has_lab
         save(
             Image.fromarray(pixels), tmp_path / f"data/{('val', 'test')[split]}/{place}{number}.png"
         )
-    real = Builder.export
-
-    def export_toy(self, candidate, out, engine):
-        if candidate.name == "baseline":
-            return real(self, candidate, out, engine)
-        linear_model(out, np.eye(3), [0, 1, 0])
-        return "fp32"
-
-    monkeypatch.setattr(Builder, "export", export_toy)
-    monkeypatch.setattr("wcnn_tune.search._Search._time_of", lambda *_: 0.5)
-    only_these(monkeypatch, Candidate(name="greener"))
+    among_toys(monkeypatch, greener=(np.eye(3), [0, 1, 0]))
     flags = "--data", tmp_path / "data", "--out", tmp_path / "out", "--perturb", "noise"
     said = succeeds(command, colour_model(tmp_path / "m.onnx"), *flags).stdout
     assert ("mends 0 and breaks 1" if has_labels else "changes 2.8% of") in said
@@ -158,6 +163,24 @@ def test_the_review_shows_the_answers_that_change(monkeypatch, tmp_path, has_lab
         (caption,) = page.locator("#changes figcaption").all_inner_texts()
         assert caption.split() == ["red", "→", "green", f"test/red{'/-'[not has_labels]}0.png"]
         assert ("Regressions" in page.inner_text("body")) == has_labels
+
+
+def test_one_sure_answer_that_the_proof_sees_change_gives_way_to_the_next(monkeypatch, tmp_path):
+    """The first candidate reads one pixel, which is lit in a single sure image of test/."""
+    random = np.random.default_rng(0)
+    for split, name, number in np.ndindex(2, 3, 30):
+        pixels = random.integers(0, 40, (16, 16, 3)) + (120 + 3 * number) * np.eye(3)[name]
+        pixels[0, 0, 1] = 255 * (split == 1 and name == 0 and number == 29)
+        file = tmp_path / f"data/{('val', 'test')[split]}/{name}-{number}.png"
+        save(Image.fromarray(pixels.astype(np.uint8)), file)
+    plain = np.eye(3)[..., None, None] + np.zeros((16, 16))
+    odd = plain.copy()
+    odd[1, 1, 0, 0] = 400
+    among_toys(monkeypatch, odd=(odd, [0, 400 * 2.03, 0]), plain=(plain, 0))
+    flags = "--data", tmp_path / "data", "--out", tmp_path / "out", "--perturb", "noise"
+    said = succeeds(command, colour_model(tmp_path / "m.onnx"), *flags).stdout
+    assert "Chose plain" in said
+    assert "odd was chosen first, but on the proof's images sure answers of 'red' changed" in said
 
 
 def test_congruence_follows_the_source_unless_a_label_contradicts_it(tmp_path):

@@ -1,5 +1,6 @@
 """Measuring the baseline and the chosen candidate on the last part, which nothing else has seen."""
 
+from functools import cache, partial
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -15,7 +16,7 @@ from wcnn_tune import budget
 from wcnn_tune.builder import Builder
 from wcnn_tune.options import Flags
 from wcnn_tune.selection import choose, completed_trials
-from wcnn_tune.state import Candidate, State
+from wcnn_tune.state import BASELINE, Candidate, State
 
 _REVIEWED = 6
 
@@ -30,6 +31,9 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     The proof that this returns has pictures, for the private page.
     """
     options = builder.options
+    root = DataRoot(builder.part("prove"))
+    if not root.images(root.choose("train")).is_labelled:
+        _check_sure_answers(builder, state, max_time)
     completed = completed_trials(state)
     baseline = completed[0].candidate
     chosen = choose(completed, max_time)
@@ -47,12 +51,6 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     log.info(f"\nProving {winner.name} on images that had no say in the choice.")
     results = builder.benchmark(files, **flags, examples=max(options.examples, _REVIEWED))
     state.proof_losses = _losses(results)
-    has_labels = any(model.quality and model.quality.top1 for model in results.models)
-    if len(files) > 1 and not has_labels:
-        bench = options.bench(**flags)
-        quality = estimate_quality(files[1], bench, baseline=estimate_quality(files[0], bench))
-        state.proof_losses += quality.losses
-        state.proof_agreement = quality.agreement.value if quality.agreement else None
     shared = _with_examples(results, options.examples)
     save_results(shared, proof_path(builder))
     write_report(shared, proof_path(builder).with_suffix(".html"))
@@ -63,6 +61,29 @@ def prove(builder: Builder, state: State, clock: budget.Clock, max_time: float) 
     _record_proof(builder, kept)
     state.proven = winner.name
     return results
+
+
+def _check_sure_answers(builder: Builder, state: State, max_time: float) -> None:
+    """Drop the winner until one keeps the baseline's sure answers on the proof's images too."""
+    options = builder.options.bench(data=builder.part("prove"), perturb=builder.options.perturb)
+    of_baseline = cache(partial(estimate_quality, builder.baseline, options))
+    state.proof_agreement = None
+    while (winner := choose(completed_trials(state), max_time).candidate).name != BASELINE.name:
+        found = estimate_quality(builder.file(winner), options, baseline=of_baseline())
+        overturned = [f"sure answers of {some(found.overturned)} changed"] * bool(found.overturned)
+        if not (losses := found.losses or overturned):
+            state.proof_agreement = found.agreement.value if found.agreement else None
+            return
+        state.plan.notes.append(
+            f"{winner.name} was chosen first, but on the proof's images {losses[0]}."
+        )
+        log.info(state.plan.notes[-1])
+        for trial in state.trials:
+            # Its other forms would get further tries at the same test.
+            is_same = trial.candidate.run == winner.run if winner.run else trial.candidate == winner
+            if trial.measured and is_same:
+                quality = replace(trial.measured.quality, losses=[f"in the proof, {losses[0]}"])
+                trial.measured = replace(trial.measured, quality=quality)
 
 
 def _record_proof(builder: Builder, kept: Candidate) -> None:

@@ -213,7 +213,10 @@ def _is_outranked(search: SearchState, first: Candidate, listed: Sequence[Ranked
 
 def _contenders(search: SearchState, listed: Sequence[Ranked], seconds: float) -> Sequence[Ranked]:
     """Return those to fine-tune briefly. A weak probe does not show what a network can learn."""
+    training = search.state.plan.training
     if listed[0].score >= STRONG_PROBE or seconds < _LEAST_TRIAL_SECONDS:
+        return []
+    if training and not training.has_labels:  # then no accuracy would tell them apart
         return []
     if len(listed) > 1 and (search.state.plan.on_gpu or seconds >= _LEAST_RIVAL_SECONDS):
         return listed
@@ -278,6 +281,8 @@ def _steady(search: SearchState, design: Design) -> Candidate:
     refit = budget.refit_seconds(search.state, design) + _INT8_SEARCH * lowering
     if _is_worth_refitting(search) and refit < _MOST_FOR_REFIT * seconds:
         seconds -= refit
+    if search.has_source:  # which has no refit, and lower precision both with the lock and without
+        seconds -= _INT8_SEARCH * lowering
     steady = _trained(search, design, "steady", seconds)
     steady = replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS})
     if teacher := _trained_teacher(search, design):

@@ -1,6 +1,7 @@
 """Accuracy and a smooth estimate of flips, without timing, to choose among models."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +35,7 @@ from wcnn_runtime.metrics.rare_classes import (
 _MOST_IMAGES = 5000  # the estimate pairs each near tie with every other
 _MOST_CHANGED = 0.1
 _MOST_CHANGED_OF_SURE = 0.01
+_BY_CHANCE = 0.1
 
 
 class _Sample(msgspec.Struct, frozen=True):
@@ -53,7 +55,8 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
 
     ``flip_rate`` is the mean of ``perturbations``. ``top1`` and ``stable_accuracy`` need labels.
     Beside a baseline, ``agreement`` is the share of equal answers, and ``losses`` names what is
-    clearly worse. ``near_share`` is the share of the images that was perturbed.
+    clearly worse. ``overturned`` names the baseline's answers of whose surer two thirds over 1%
+    change, clearly or not. ``near_share`` is the share of the images that was perturbed.
 
     Example:
         >>> quality = estimate_quality("twin.onnx", BenchOptions(data="data", perturb="noise"))
@@ -69,6 +72,7 @@ class QuickQuality(msgspec.Struct, frozen=True, kw_only=True):
     preprocessing: Preprocessing
     near_share: float = 0.2
     stable_accuracy: Estimate | None = None
+    overturned: list[str] = []
     _sample: _Sample
 
     def chance_steadier(self, other: "QuickQuality") -> float:
@@ -153,6 +157,7 @@ def estimate_quality(
         preprocessing=classifier.preprocessing,
         near_share=found.perturbed / len(images),
         stable_accuracy=from_replicates(stable) if has_labels else None,
+        overturned=_overturned(answers, baseline._sample, 1) if baseline else [],
         _sample=sample,
     )
 
@@ -185,15 +190,12 @@ def _losses(
     losses = []
     if targets is None:
         changed = after != before
-        is_sure = np.array(baseline.is_sure)
         # A model that depends on position changes many answers that only look doubtful.
         if grouped_share(changed, groups).low > _MOST_CHANGED:
             losses.append(f"{changed.mean():.0%} of the answers changed")
-        sure, lost = (np.bincount(before, w, len(names)) for w in (is_sure, is_sure & changed))
-        overturned = np.flatnonzero(lost > _MOST_CHANGED_OF_SURE * sure).tolist()
-        overturned = sorted({*overturned, *mostly_lost(before, before, after, len(names))})
-        if overturned:
-            losses.append(f"sure answers of {some(names[overturned].tolist())} changed")
+        emptied = names[mostly_lost(before, before, after, len(names))].tolist()
+        if lost := sorted({*_overturned(names[after], baseline, _BY_CHANCE), *emptied}):
+            losses.append(f"sure answers of {some(lost)} changed")
     else:
         gains = (after == truth).astype(int) - baseline.holds
         if net_losses(np.zeros_like(gains), gains, groups):
@@ -203,3 +205,20 @@ def _losses(
     if needs_every_class(len(names)) and (missing := untested(truth, len(names))):
         losses.append(f"untested on {some(names[missing].tolist())}, for lack of images")
     return losses
+
+
+def _overturned(answers: NDArray[np.str_], baseline: _Sample, by_chance: float) -> list[str]:
+    """Name the classes that lose too many sure answers, unless that is likelier ``by_chance``."""
+    before = np.array(baseline.answers)[baseline.is_sure]
+    sure = Counter(before.tolist())
+    lost = Counter(before[before != answers[baseline.is_sure]].tolist())
+    too_many = (name for name, count in lost.items() if count > _MOST_CHANGED_OF_SURE * sure[name])
+    return sorted(name for name in too_many if _chance(lost[name], sure[name]) <= by_chance)
+
+
+def _chance(count: int, images: int) -> float:
+    """Return the binomial chance of at least so many changes, at just the rate that is allowed."""
+    rate = _MOST_CHANGED_OF_SURE
+    k = np.arange(1, count)
+    steps = np.log((images - k + 1) / k * rate / (1 - rate))
+    return float(1 - np.exp(images * math.log(1 - rate) + np.append(0, steps.cumsum())).sum())

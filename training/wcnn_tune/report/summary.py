@@ -174,8 +174,8 @@ class Summary:
             )
         if (agreement := self.state.proof_agreement) is not None:
             lines.append(
-                f"The chosen file changes {1 - agreement:.1%} of the baseline's answers; "
-                "review.html shows those images."
+                f"The chosen file changes {1 - agreement:.1%} of the baseline's answers, and keeps "
+                "at least 99% of each class's surer two thirds. review.html shows any that change."
             )
         if untested := self.written.quality.untested_classes:
             lines.append(f"The proof has no image of {some(untested)}.")
