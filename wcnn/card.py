@@ -125,7 +125,7 @@ class SeenImages(msgspec.Struct, frozen=True, kw_only=True):
     digests: bytes
     is_sample: bool = False
     proved: bytes = b""
-    """Those of the files that proved it in ``wcnn-tune``, which no successor may learn from."""
+    """Those of the files that tested it, in tuning or by --test-share. No successor learns them."""
 
     def __repr__(self) -> str:
         return f"SeenImages({len(self.digests)} bytes)"

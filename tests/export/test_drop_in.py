@@ -280,3 +280,10 @@ def test_verification_feeds_the_result_as_its_sources_client_would(served, tmp_p
     flags = "--precision", "fp16", "--out", tmp_path / "m.onnx"
     fails(export, served, *flags, saying=["verification failed", "a client of"])
     assert not (tmp_path / "m.onnx").exists()
+
+
+@pytest.mark.filterwarnings("ignore::wcnn.WcnnWarning")
+def test_an_engine_keeps_the_size_and_the_order_of_classes(rtx, served, tmp_path):
+    options = ExportOptions(like=served, phase_lock=True, engine="trt-rtx", precision="fp16")
+    card = export_model(student(tmp_path / "s.onnx", Service()), tmp_path / "m.engine", options)
+    assert (card.preprocessing.size, card.classes) == ((SIDE, SIDE), tuple(PAINTS))

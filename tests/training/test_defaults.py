@@ -84,7 +84,7 @@ def test_init_goes_on_as_its_source_was_trained(colours, tmp_path):
     assert (new.recipe, new.teacher, new.feature_consistency) == ("steady", "none", 3)
     assert (new.mirror, new.balance, new.test_share, new.augment) == (True, True, 0.2, "standard")
     plain = job_for(colours, tmp_path / "b", init=source, recipe="fast", test_share=0)
-    assert (plain.state.settings.feature_consistency, plain.test_images) == (0, 0)
+    assert (plain.state.settings.feature_consistency, plain.test_images) == (0, [])
     other = write_images(tmp_path / "arrows", [f"{c}/{k}.png" for c in "lr" for k in range(5)])
     assert not job_for(other, tmp_path / "b", init=source).train.mirror
 

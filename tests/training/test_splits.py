@@ -103,3 +103,17 @@ def test_training_on_a_split_given_as_a_list(tmp_path):
     (file := tmp_path / "train.txt").write_text("\n".join(names))
     trained(data, tmp_path / "train", "--label-file", file)
     assert listed(tmp_path / "train") == {file_digest(data / f"{name}.png") for name in names}
+
+
+def test_what_tested_a_model_stays_out_of_its_successors(colours, tmp_path):
+    every = {file_digest(file) for file in colours.glob("train/*/*")}
+    flags = "--data", colours / "train", "--epochs", 1
+    first = "--model", "test_resnet", "--test-share", 0.3, "--out", tmp_path / "0"
+    succeeds(train, *flags, *first)
+    tested = every - listed(tmp_path / "0")
+    assert len(tested) == 6
+    for run in (1, 2):
+        start = "--init", tmp_path / f"{run - 1}/model.safetensors", "--test-share", 0
+        said = succeeds(train, *flags, *start, "--out", tmp_path / str(run)).stderr
+        assert "Left out 6 images that tested" in said
+        assert every - listed(tmp_path / str(run)) == tested

@@ -49,7 +49,7 @@ def _log_data(job: Job) -> None:
         line += f", {job.unlabelled} without labels"
     if job.test_images:
         share = job.state.settings.test_share
-        line += f", {job.test_images} kept unseen for wcnn-bench --test-share {share:g}"
+        line += f", {len(job.test_images)} kept unseen for wcnn-bench --test-share {share:g}"
     if job.state.skipped_images:
         line += f", {job.state.skipped_images} skipped"
     log.info(f"{line}.")

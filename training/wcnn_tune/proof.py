@@ -93,6 +93,12 @@ def _record_proof(builder: Builder, kept: Candidate) -> None:
         files = DataRoot(builder.part("prove")).to_learn_from(labelled=False).paths()
         for engine in {builder.options.engine, builder.plan.engine}:
             write_seen(record_proof(own, files, earlier), builder.result(engine))
+        if kept.run:  # for wcnn-train --init
+            from wcnn.nn.checkpoint import read_checkpoint  # only here is torch needed
+
+            checkpoint = builder.checkpoint(kept)
+            if learned := read_checkpoint(checkpoint).card.seen:
+                write_seen(record_proof(learned, files, earlier), checkpoint)
 
 
 def _seen_by(builder: Builder, file: Path) -> SeenImages | None:

@@ -16,7 +16,7 @@ from wcnn.data.folders import canonical, report_other_files, require_folder
 from wcnn.data.groups import identical, with_groups
 from wcnn.data.images import decoding_fault, load_image
 from wcnn.data.roots import DataRoot
-from wcnn.data.seen import drop_seen, in_proof_of
+from wcnn.data.seen import drop_seen, proof_of
 from wcnn.data.splitting import split
 from wcnn.errors import WcnnError, counted, some
 from wcnn.progress import log
@@ -103,8 +103,8 @@ def split_dataset(
     dataset, notes = _without_leaks(replace(dataset, images=with_groups(dataset.images, depth)))
     unseen = _unseen(dataset, source)
     dataset, repeats = _without_repeats(dataset)
-    proved = in_proof_of(dataset.images, source.seen if source else None)
-    found = _split_unseen(dataset, unseen, proved, most, options.seed)
+    learnable = drop_seen(dataset.of("train"), [proof_of(source.seen)] if source else [])
+    found = _split_unseen(dataset, unseen, learnable, most, options.seed)
     parts = {name: found[name].balanced_sample(count, options.seed) for name, count in most.items()}
     for name in (name for name, part in parts.items() if not part):
         raise WcnnError(f"{options.data}: leaves no unseen image to {name} on; add images")
@@ -171,11 +171,9 @@ def _unseen(dataset: Dataset, source: ModelCard | None) -> set[str]:
 
 
 def _split_unseen(
-    dataset: Dataset, unseen: set[str], proved: set[str], most: dict[str, int], seed: int
+    dataset: Dataset, unseen: set[str], train: LabelledImages, most: dict[str, int], seed: int
 ) -> dict[str, LabelledImages]:
-    """Set unseen images aside. Training gets the rest of train/, but for what proved the source."""
-    everything = dataset.of("train")
-    train = _among(everything, set(everything.files) - proved)
+    """Set unseen images aside. Training gets the rest of ``train``, in whole groups."""
     rest, choose, prove = (_among(dataset.of(name), unseen) for name in ("train", "val", "test"))
     # Where the source has learned from half of a class, that half serves a new network too.
     sizes = Counter(train.labels)

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from PIL import Image
 
 import wcnn
 from wcnn.data.datasets import Answer, LabelledImages
@@ -78,8 +77,6 @@ def _answer(engine: Engine, images: LabelledImages, index: int, views: int) -> A
         return {}
     boxes = (_SHIFT * _WINDOWS[:views] + (0, 0, 1, 1)) * (2 * image.size)
     windows = [image.crop(tuple(box)) for box in boxes]
-    if card.frame:
-        windows = [each.resize(image.size, Image.Resampling.BICUBIC) for each in windows]
     sums: dict[str, float] = {}
     for prediction in predict(engine, windows, top=_KEPT).predictions:
         for each in prediction.top:

@@ -82,10 +82,9 @@ def record_proof(seen: SeenImages, files: Sequence[Path], earlier: SeenImages | 
     return replace(seen, proved=b"".join(sorted(found)))
 
 
-def in_proof_of(images: LabelledImages, seen: SeenImages | None) -> set[str]:
-    """Name the images that proved a model, and their near copies if known."""
-    others = drop_seen(images, [seen and SeenImages(digests=seen.proved)])
-    return set(images.files) - set(others.files)
+def proof_of(seen: SeenImages | None) -> SeenImages | None:
+    """Return the files that tested a model, as a list of their own."""
+    return SeenImages(digests=seen.proved) if seen and seen.proved else None
 
 
 def drop_seen(images: LabelledImages, seen: Iterable[SeenImages | None]) -> LabelledImages:

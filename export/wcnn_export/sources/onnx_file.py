@@ -9,7 +9,7 @@ from pathlib import Path
 import onnx
 from msgspec import structs
 
-from wcnn.card import ExportInfo, GraphInfo, ModelCard
+from wcnn.card import INPUT_NAME, OUTPUT_NAME, ExportInfo, GraphInfo, ModelCard
 from wcnn.data.folders import canonical
 from wcnn.data.seen import with_seen
 from wcnn.errors import WcnnError
@@ -68,7 +68,8 @@ class OnnxSource(Source):
 
     @cached_property
     def drop_in(self) -> DropIn | None:  # type: ignore[override]
-        is_theirs = self.card.graph and not self._graph
+        names = self._signature.input, self._signature.output
+        is_theirs = (self.card.graph or names != (INPUT_NAME, OUTPUT_NAME)) and not self._graph
         return DropIn.of(self._file, self._signature, self.card.scores) if is_theirs else None
 
     def _open(self) -> OnnxEngine:

@@ -8,14 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+from wcnn.card import SeenImages
 from wcnn.data.damage import find_damaged
 from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical, report_other_files, split_in_name, split_of
 from wcnn.data.groups import apart_from, identical, with_groups
 from wcnn.data.images import load_image
 from wcnn.data.roots import DataRoot
+from wcnn.data.seen import drop_seen
 from wcnn.data.splitting import split, split_off_test
-from wcnn.errors import BadImageError, WcnnError, counted
+from wcnn.errors import BadImageError, WcnnError, counted, some
 from wcnn.progress import log
 from wcnn.types import Size
 from wcnn_training.distributed import World
@@ -55,13 +57,20 @@ class Splits:
             digest.update(b"\n")
         return digest.hexdigest()
 
-    def roles(self, held_out: float, test_share: float, depth: int | None) -> list[Role]:
-        """Give each of ``paths`` its role. Without a usable val/, a share is held out."""
+    def roles(
+        self, held_out: float, test_share: float, depth: int | None, proof: SeenImages | None = None
+    ) -> list[Role]:
+        """Give each of ``paths`` its role. Without a usable val/, a share is held out.
+
+        The images of ``proof`` tested the model that this one starts from, and stay unseen.
+        """
         train = self.train
         test = train.subset([])
         if test_share:
             train, test = split_off_test(with_groups(train, depth), test_share)
         val = self._distinct_val(depth)
+        if proof:
+            train, val = _apart_from_proof(train, proof), drop_seen(val, [proof])
         if not val:
             train, val = split(with_groups(train, depth), held_out)
         if not val:
@@ -108,6 +117,18 @@ class Splits:
         if copies := len(images) - len(new):
             log.info(f"Left out {copies} unlabelled images that are in --data, or nearly so.")
         return set(new.files)
+
+
+def _apart_from_proof(train: LabelledImages, proof: SeenImages) -> LabelledImages:
+    kept = drop_seen(train, [proof])
+    remedy = "to learn from them, move away its .seen.json"
+    if lost := sorted(set(train.labels) - set(kept.labels)):
+        raise WcnnError(
+            f"{train.folder}: all images of {some(lost)} tested --init's model; {remedy}"
+        )
+    if count := len(train) - len(kept):
+        log.info(f"Left out {counted(count, 'image')} that tested --init's model; {remedy}.")
+    return kept
 
 
 def read_splits(root: DataRoot, unlabelled: DataRoot | None, world: World) -> Splits:

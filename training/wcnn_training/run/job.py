@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from wcnn.card import ModelCard
 from wcnn.data.roots import DataRoot
-from wcnn.data.seen import hash_files, record_seen
+from wcnn.data.seen import hash_files, proof_of, record_proof, record_seen
 from wcnn.errors import WcnnError
 from wcnn.nn.checkpoint import Checkpoint
 from wcnn.nn.models import build_model, check_sees_edges
@@ -50,7 +50,7 @@ class Job:
     train: BatchReader
     val: BatchReader
     unlabelled: int  # the last images of ``train``
-    test_images: int  # kept out by --test-share
+    test_images: list[Path]  # kept out by --test-share
     typical_size: Size
     checkpoint: Checkpoint | None = None  # of the run to resume
     needs_head: bool = False  # fitted to the frozen network, before anything is saved
@@ -68,7 +68,8 @@ def prepare_job(options: TrainOptions, world: World) -> Job:
     if world.is_main:
         # Validation counts, since it chooses the epoch.
         used = [hash_files(each.images.paths()) for each in (job.train, job.val)]
-        job.model.card = replace(job.model.card, seen=record_seen(used, job.model.card.seen))
+        seen = record_seen(used, job.model.card.seen)
+        job.model.card = replace(job.model.card, seen=record_proof(seen, job.test_images, seen))
     return job
 
 
@@ -91,7 +92,7 @@ def _new_job(options: TrainOptions, world: World) -> Job:
         settings=settings,
         data_fingerprint=splits.fingerprint(),
         contents=content_digests(splits.paths(), damaged),
-        roles=world.from_main(lambda: bytes(splits.roles(*shares, depth))),
+        roles=world.from_main(lambda: bytes(splits.roles(*shares, depth, proof_of(card.seen)))),
         init_sha256=init.sha256,
     )
     job = _build_job(options, world, card, state, splits, typical, damaged)
@@ -175,7 +176,9 @@ def _build_job(
         train=BatchReader(joined(train, extra), targets, inputs, augmentation, settings.mirror),
         val=BatchReader(val, val_targets, inputs, lock=card.phase_lock),
         unlabelled=len(extra),
-        test_images=state.roles.count(Role.TEST),
+        test_images=[
+            p for p, role in zip(splits.paths(), state.roles, strict=True) if role == Role.TEST
+        ],
         typical_size=typical,
     )
 

@@ -188,7 +188,10 @@ class Summary:
         if any(each.recipe == "steady" for each in self.winner.candidate.trainings()):
             lines.append("A longer plain training would also have steadied the baseline somewhat.")
         if self.winner.candidate.run and self.builder.options.source:
-            lines.append("This is a new network, which takes and gives what your model does.")
+            options = self.builder.options
+            is_asked = options.frame or options.engine != "onnx"
+            kept = "order of classes" if is_asked else "input, output and order of classes"
+            lines.append(f"This is a new network, with your model's {kept}.")
         minutes = self.state.seconds / 60
         if minutes < _EARLY * self.state.plan.minutes and not self._untried():
             lines.append(f"It stopped after {minutes:.1f} minutes, with nothing more to gain.")
