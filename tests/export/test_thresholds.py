@@ -59,7 +59,7 @@ def test_the_top_class_is_the_decision(parts, tmp_path):
     assert "'=bad' 92.3% [79.7, 97.3] of 39 images, from 69.2%" in told.stderr
     assert "'good' 68.0% [54.2, 79.2] of 50 images, from 84.0%" in told.stderr
     pixels = wcnn.preprocess(Image.new("RGB", (16, 16), (107, 90, 90)), wcnn.Preprocessing(size=16))
-    assert onnxruntime.InferenceSession(out).run(None, {"images": pixels[None]})[0].argmax() == 1
+    assert onnxruntime.InferenceSession(out).run(None, {"x": pixels[None]})[0].argmax() == 1
     assert "Set to 90% for '=bad', on 39 images" in succeeds(inspect, out).stdout
 
 

@@ -100,7 +100,8 @@ def losses(baseline, candidate, data):
 def test_without_labels_a_class_is_the_baselines_answer(tmp_path):
     good = colour_model(tmp_path / "a.onnx")
     blind = linear_model(tmp_path / "b.onnx", np.diag([1, 1, 0]), [0, 0, -9])
-    assert "fewer answers of 'blue'" in losses(good, blind, tinted(tmp_path / "a", [60, 60, 2]))
+    lost = losses(good, blind, tinted(tmp_path / "a", [60, 60, 2]))
+    assert lost == ["sure answers of 'blue' changed"]
     untested = ["untested on 'blue', for lack of images"]
     assert losses(good, blind, tinted(tmp_path / "b", [60, 60])) == untested
 
@@ -110,8 +111,9 @@ def test_changed_answers_are_a_loss_even_for_a_model_that_any_shift_upsets(tmp_p
     weights -= weights.mean(axis=(3, 4), keepdims=True)
     first = linear_model(tmp_path / "a.onnx", weights[0])
     second = linear_model(tmp_path / "b.onnx", weights[0] + 0.6 * weights[1])
-    (loss,) = losses(first, second, tinted(tmp_path / "data", [90]))
-    assert loss.endswith("% of the answers changed")
+    overall, of_sure = losses(first, second, tinted(tmp_path / "data", [90]))
+    assert overall.endswith("% of the answers changed")
+    assert of_sure.startswith("sure answers of")
 
 
 @pytest.mark.parametrize("name", ["noise", "shake"])
