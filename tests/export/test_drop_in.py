@@ -13,7 +13,7 @@ from PIL import Image
 
 import wcnn
 from tests.support import fails, succeeds
-from tests.toy_models import colour_model, linear_model
+from tests.toy_models import colour_model, graph_model, linear_model
 from wcnn_export import ExportOptions, export_model
 from wcnn_export.cli import export
 from wcnn_export.drop_in import DropIn
@@ -287,3 +287,27 @@ def test_an_engine_keeps_the_size_and_the_order_of_classes(rtx, served, tmp_path
     options = ExportOptions(like=served, phase_lock=True, engine="trt-rtx", precision="fp16")
     card = export_model(student(tmp_path / "s.onnx", Service()), tmp_path / "m.engine", options)
     assert (card.preprocessing.size, card.classes) == ((SIDE, SIDE), tuple(PAINTS))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float64", "uint8"])
+def test_another_network_gives_the_sources_number_format(tmp_path, dtype):
+    to_float = {"to": onnx.TensorProto.FLOAT}
+    nodes = [("Cast", "x", "f", to_float), ("GlobalAveragePool", "f", "p", {})]
+    nodes += [("Flatten", "p", "l", {}), ("Softmax", "l", "s", {})]
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+    nodes.append(
+        ("QuantizeLinear", "s step zero", "y", {})
+        if dtype == "uint8"
+        else ("Cast", "s", "y", {"to": kind})
+    )
+    constants = {"step": np.float32(1 / 255), "zero": np.uint8(0)}
+    source = graph_model(
+        tmp_path / "a.onnx", nodes, constants, dtype=dtype, names='["red", "green", "blue"]'
+    )
+    export_model(source, like := tmp_path / "b.onnx", ExportOptions(mean=0, std=1 / 255))
+    export_model(colour_model(tmp_path / "c.onnx"), tmp_path / "m.onnx", ExportOptions(like=like))
+    fed = np.zeros((1, 3, 32, 32), dtype)
+    fed[:, 1] = 255
+    (scores,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(["y"], {"x": fed})
+    assert scores.dtype == dtype
+    assert scores[0] / (255 if dtype == "uint8" else 1) == pytest.approx([0, 1, 0], abs=0.03)

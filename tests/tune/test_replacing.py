@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,6 +101,26 @@ def test_a_student_of_frames_suits_the_client_and_can_be_rebuilt(student, tmp_pa
     for file in (tuned.model, tmp_path / "out/rebuilt/model.onnx"):
         assert declared(file) == declared(source)
         assert [SERVICE.answer(SERVICE.outputs(file, name)[0]) for name in PAINTS] == list(PAINTS)
+
+
+def test_training_hears_the_source_on_labelled_images_and_on_frames(student, tmp_path, monkeypatch):
+    student.train.update(recipe="steady", epochs=1, teacher="none")
+    heard = []
+    real = Congruence.__init__
+    monkeypatch.setattr(
+        Congruence, "__init__", lambda *given: heard.append(given[1]) or real(*given)
+    )
+    for number, name in enumerate(PAINTS):
+        save(Image.fromarray(picture(name, number)), tmp_path / f"frames/{name}.png")
+    flags = {"data": painted(tmp_path / "data", PAINTS, 8), "unlabelled": tmp_path / "frames"}
+    source = SERVICE.write(tmp_path / "theirs.onnx")
+    tune(
+        TuneOptions(source=source, out=tmp_path / "out", perturb="noise", **flags, **SERVICE.flags)
+    )
+    (images,) = heard
+    assert images.labels.count("") == 3
+    for file, answer in zip(images.files, images.answers, strict=True):
+        assert next(iter(answer)) in Path(file).with_suffix("").parts
 
 
 def test_nothing_is_trained_where_the_frames_lack_a_class(student, tmp_path):

@@ -12,10 +12,11 @@ from wcnn.data.roots import DataRoot
 from wcnn.data.selections import read_selection, write_selection
 from wcnn.errors import BadImageError, some
 from wcnn.progress import log, progress
+from wcnn.types import Names
 from wcnn_runtime import Engine, open_engine, predict
 from wcnn_tune.builder import Builder
 from wcnn_tune.checks import LEAST_IN_CLASS, LEAST_TO_DISTIL
-from wcnn_tune.state import State
+from wcnn_tune.state import Plan, State
 
 _KEPT = 5  # classes of each answer
 _SHIFT = 0.02  # of the side
@@ -40,6 +41,12 @@ def teach(builder: Builder, state: State, seconds: float) -> None:
     if not images.is_labelled:
         images = images.subset(k for k, answer in enumerate(images.answers) if answer)
         images = replace(images, labels=tuple(next(iter(each)) for each in images.answers))
+        _check_each_class(plan, images, classes)
+    write_selection(images, builder.taught("train"))
+
+
+def _check_each_class(plan: Plan, images: LabelledImages, classes: Names) -> None:
+    """Give up training where the source's answers leave out a class."""
     counts = Counter(images.labels)
     if rare := [name for name in classes if counts[name] < LEAST_IN_CLASS]:
         plan.training = None
@@ -48,7 +55,6 @@ def teach(builder: Builder, state: State, seconds: float) -> None:
             "the images to train on, so a new network could not learn that."
         )
         log.info(plan.notes[-1])
-    write_selection(images, builder.taught("train"))
 
 
 def _answered(

@@ -213,12 +213,15 @@ def _overturned(answers: NDArray[np.str_], baseline: _Sample, by_chance: float) 
     sure = Counter(before.tolist())
     lost = Counter(before[before != answers[baseline.is_sure]].tolist())
     too_many = (name for name, count in lost.items() if count > _MOST_CHANGED_OF_SURE * sure[name])
+    if _chance(lost.total(), sure.total()) <= by_chance:  # together, they are beyond doubt
+        return sorted(too_many)
     return sorted(name for name in too_many if _chance(lost[name], sure[name]) <= by_chance)
 
 
 def _chance(count: int, images: int) -> float:
     """Return the binomial chance of at least so many changes, at just the rate that is allowed."""
     rate = _MOST_CHANGED_OF_SURE
-    k = np.arange(1, count)
+    k = np.arange(1, count + 1)
     steps = np.log((images - k + 1) / k * rate / (1 - rate))
-    return float(1 - np.exp(images * math.log(1 - rate) + np.append(0, steps.cumsum())).sum())
+    exactly = np.exp(images * math.log(1 - rate) + np.append(0, steps.cumsum()))
+    return float(1 - exactly[:count].sum())
