@@ -91,14 +91,15 @@ def _record_proof(builder: Builder, kept: Candidate) -> None:
     own, earlier = (_seen_by(builder, file) for file in (builder.file(kept), builder.baseline))
     if own:
         files = DataRoot(builder.part("prove")).to_learn_from(labelled=False).paths()
+        recorded = record_proof(own, files, earlier)
         for engine in {builder.options.engine, builder.plan.engine}:
-            write_seen(record_proof(own, files, earlier), builder.result(engine))
+            write_seen(recorded, builder.result(engine))
         if kept.run:  # for wcnn-train --init
             from wcnn.nn.checkpoint import read_checkpoint  # only here is torch needed
 
             checkpoint = builder.checkpoint(kept)
             if learned := read_checkpoint(checkpoint).card.seen:
-                write_seen(record_proof(learned, files, earlier), checkpoint)
+                write_seen(replace(learned, proved=recorded.proved), checkpoint)
 
 
 def _seen_by(builder: Builder, file: Path) -> SeenImages | None:

@@ -20,9 +20,7 @@ from wcnn_export.like import read_like
 from wcnn_export.options import ExportOptions
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
-from wcnn_runtime.inference.classifier import log_softmax
-
-_SMALLEST_PROBABILITY = 1e-30
+from wcnn_runtime.inference.classifier import SMALLEST_PROBABILITY, log_softmax
 
 
 class _Axis(NamedTuple):
@@ -105,7 +103,7 @@ class MatchClient(Pass):
             if self.inner.scores == "logits" != self.scores:
                 return np.exp(log_softmax(scores)).astype(np.float32)
             if self.inner.scores != "logits" == self.scores:
-                return np.log(scores.clip(_SMALLEST_PROBABILITY))
+                return np.log(scores.clip(SMALLEST_PROBABILITY))
             return scores
 
         return replace(reference, logits=logits)
@@ -141,7 +139,7 @@ class MatchClient(Pass):
         if self.inner.scores == "logits" != self.scores:
             result = tape("Softmax", result, axis=1)
         if self.inner.scores != "logits" == self.scores:
-            result = tape("Log", tape("Max", result, _SMALLEST_PROBABILITY))
+            result = tape("Log", tape("Max", result, SMALLEST_PROBABILITY))
         tape.name_nodes("client_scores/")
         return append(model, tape, result) if tape.nodes else proto
 

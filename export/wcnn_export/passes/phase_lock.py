@@ -50,11 +50,10 @@ class AddPhaseLock(Pass):
     @classmethod
     def from_options(cls, options: ExportOptions, card: ModelCard) -> Self | None:
         """Return the lock that was asked for, or else the one that the model trained with."""
-        is_locked = card.is_locked
         trained = card.phase_lock
-        if is_locked and (options.phase_lock or options.lock_margin or options.lock_cutoff):
+        if card.is_locked and (options.phase_lock or options.lock_margin or options.lock_cutoff):
             raise WcnnError("--phase-lock: the model has a lock already; give one without")
-        if is_locked or not (trained or options.phase_lock):
+        if card.is_locked or not (trained or options.phase_lock):
             options.check_no_lock_settings()
             return None
         size = card.preprocessing.size

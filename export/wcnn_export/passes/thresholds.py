@@ -23,13 +23,12 @@ from wcnn_export.options import ExportOptions
 from wcnn_export.passes.calibration import log_probabilities
 from wcnn_export.passes.protocol import Pass
 from wcnn_export.verify import Reference
-from wcnn_runtime.inference.classifier import leads, log_softmax
+from wcnn_runtime.inference.classifier import SMALLEST_PROBABILITY, leads, log_softmax
 from wcnn_runtime.metrics.intervals import format_interval, proportion
 from wcnn_runtime.metrics.rare_classes import least_to_judge
 
 _MOST_IMAGES = 5000
 _CLEARANCE = 1e-3  # in logits, so that rounding decides no calibration image
-_SMALLEST_PROBABILITY = 1e-30
 _MOST_NAMED = 3
 
 
@@ -144,7 +143,7 @@ class SetOperatingPoint(Pass):
             shifts = self._shifts(scores.shape[1])
             if self.scores == "logits":
                 return (scores + shifts).astype(np.float32)
-            logits = np.log(scores.clip(_SMALLEST_PROBABILITY)) + shifts
+            logits = np.log(scores.clip(SMALLEST_PROBABILITY)) + shifts
             return np.exp(log_softmax(logits)).astype(np.float32)
 
         return replace(reference, logits=shifted)
@@ -157,7 +156,7 @@ class SetOperatingPoint(Pass):
         if self.scores == "logits":
             result = tape("Add", scores, shifts)
         else:
-            logits = tape("Log", tape("Max", scores, _SMALLEST_PROBABILITY))
+            logits = tape("Log", tape("Max", scores, SMALLEST_PROBABILITY))
             result = tape("Softmax", tape("Add", logits, shifts), axis=1)
         tape.name_nodes("operating_point/")
         return append(model, tape, result)

@@ -26,7 +26,7 @@ from wcnn_runtime.engines.onnx.signature import Signature
 from wcnn_runtime.engines.protocol import Engine, EngineInfo, Images, as_fed, noise_images
 from wcnn_runtime.inference.neighbours import OneAtATime, depends_on_batch
 
-_SMALLEST_PROBABILITY = 1e-30
+SMALLEST_PROBABILITY = 1e-30
 _BATCH_PIXELS = 2**19
 
 
@@ -121,7 +121,7 @@ class Classifier:
     def log_probabilities(self, outputs: Floats) -> Doubles:
         outputs = self._class_scores(outputs)
         if self.scores != "logits":
-            least = max(self.engine.info.score_step / 2, _SMALLEST_PROBABILITY)
+            least = max(self.engine.info.score_step / 2, SMALLEST_PROBABILITY)
             outputs = np.log(np.maximum(outputs, least))
         return log_softmax(outputs)
 
