@@ -16,6 +16,7 @@ from wcnn_runtime import open_engine, predict
 
 MEAN_COLOUR = [("GlobalAveragePool", "x", "p", {}), ("Flatten", "p", "y", {})]
 HALVES = {"image_mean": [0.5] * 3, "image_std": [0.5] * 3}
+BILINEAR = {"resample": 2}
 SQUARE, SHORT = {"height": 32, "width": 32}, {"shortest_edge": 40}
 
 
@@ -26,22 +27,23 @@ SQUARE, SHORT = {"height": 32, "width": 32}, {"shortest_edge": 40}
         ({"feature_extractor_type": "ViTFeatureExtractor", "size": 32}, {"whole_frame": True}),
         (
             {"image_processor_type": "BitImageProcessor", "size": SHORT, "crop_size": SQUARE},
-            {"crop_fraction": 0.8},
+            {"crop_fraction": 0.8, "interpolation": "bicubic"},
         ),
         (
             {"image_processor_type": "ConvNextImageProcessor", "size": 32, "resample": 3},
             {"crop_fraction": 0.875, "interpolation": "bicubic"},
         ),
         (
-            {"size": SQUARE, "crop_size": 40, "do_center_crop": False, "include_top": True},
+            {"size": SQUARE, "crop_size": 40, "do_center_crop": False, "include_top": True}
+            | BILINEAR,
             {"whole_frame": True, "std": 0.25},
         ),
         (
-            {"size": SQUARE, "rescale_factor": 1 / 127.5, "rescale_offset": True},
+            {"size": SQUARE, "rescale_factor": 1 / 127.5, "rescale_offset": True} | BILINEAR,
             {"whole_frame": True, "mean": 0.75, "std": 0.25},
         ),
         (
-            {"size": SQUARE, "do_normalize": False, "do_rescale": False},
+            {"size": SQUARE, "do_normalize": False, "do_rescale": False} | BILINEAR,
             {"whole_frame": True, "mean": 0, "std": round(1 / 255, 9)},
         ),
     ],
@@ -56,6 +58,7 @@ def test_a_hub_repository_needs_no_flags(tmp_path):
     (tmp_path / "onnx").mkdir()
     model = graph_model(tmp_path / "onnx/model.onnx", MEAN_COLOUR, shape=["N", "C", "H", "W"])
     config = {"size": SHORT, "crop_size": SQUARE, "do_flip_channel_order": True}
+    config["image_processor_type"] = "MobileViTImageProcessor"
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(config))
     (tmp_path / "config.json").write_text('{"id2label": {"1": "g", "0": "b", "2": "r"}}')
     with open_engine(model) as engine:
@@ -64,7 +67,10 @@ def test_a_hub_repository_needs_no_flags(tmp_path):
     assert inputs == wcnn.Preprocessing(size=32, crop_fraction=0.8, mean=0, std=1)
 
 
-@pytest.mark.parametrize(("text", "saying"), [('{"size": 64}', "64x64"), ("[", "processor's")])
+@pytest.mark.parametrize(
+    ("text", "saying"),
+    [(json.dumps(HALVES | {"size": 64}), "64x64"), ("[", "processor's"), ("{}", "image_mean")],
+)
 def test_flags_stand_in_for_a_config_that_does_not_fit(tmp_path, text, saying):
     model = graph_model(tmp_path / "a.onnx", MEAN_COLOUR, names="['r', 'g', 'b']")
     (tmp_path / "preprocessor_config.json").write_text(text)

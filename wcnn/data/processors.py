@@ -12,10 +12,11 @@ from wcnn.io.reading import read_text
 from wcnn.types import Size
 
 PROCESSOR = "preprocessor_config.json"
-_BILINEAR, _BICUBIC = 2, 3  # as Pillow numbers them
+_BICUBIC = 3  # as Pillow numbers it
 _CONVNEXT_CROP = 0.875
 _UNCROPPED_SIDE = 384  # from here on, ConvNeXt's processor stretches the image and crops nothing
 _SQUARE_BY_DEFAULT = ("ViT", "DeiT", "Beit")  # which read a lone number as both sides
+_BILINEAR_BY_DEFAULT = ("ViT", "Mobile")
 
 
 class Processor(NamedTuple):
@@ -40,7 +41,7 @@ class _Config(msgspec.Struct):
     crop_size: int | _Sides | None = None
     do_center_crop: bool | None = None
     crop_pct: float | None = None
-    resample: int = _BILINEAR
+    resample: int | None = None
     do_rescale: bool = True
     rescale_factor: float = 1 / 255
     rescale_offset: bool = False
@@ -50,9 +51,19 @@ class _Config(msgspec.Struct):
     include_top: bool = False
     do_flip_channel_order: bool = False
 
+    @property
+    def kind(self) -> str:
+        return self.image_processor_type or self.feature_extractor_type
+
+    @property
+    def is_bicubic(self) -> bool:
+        if self.resample is None:
+            return not self.kind.startswith(_BILINEAR_BY_DEFAULT)
+        return self.resample == _BICUBIC
+
     def geometry(self) -> tuple[Size, float, bool]:
         """Return the input's size, the crop's share, and whether the picture is stretched."""
-        kind = self.image_processor_type or self.feature_extractor_type
+        kind = self.kind
         resized = _size(self.size)
         is_stretched = kind.startswith(_SQUARE_BY_DEFAULT)
         if isinstance(self.size, _Sides):
@@ -67,8 +78,11 @@ class _Config(msgspec.Struct):
 
     def levels(self) -> tuple[list[float], list[float]]:
         """Return the mean and the deviation that have its effect on a scale of 0 to 1."""
-        mean = np.ones(3) * ((self.do_normalize and self.image_mean) or 0)
-        std = np.ones(3) * ((self.do_normalize and self.image_std) or 1)
+        mean, std = np.zeros(3), np.ones(3)
+        if self.do_normalize and not self.kind.startswith("MobileViT"):  # which has no such step
+            if self.image_mean is None or self.image_std is None:  # each kind has its own default
+                raise ValueError("it normalises, but lacks image_mean or image_std")
+            mean, std = mean + self.image_mean, std * self.image_std
         span = 255 * self.rescale_factor if self.do_rescale else 255
         mean += self.rescale_offset
         std *= std if self.include_top else 1  # EfficientNet's divides twice
@@ -90,7 +104,7 @@ def read_processor(path: Path) -> Processor:
         preprocessing = Preprocessing(
             size=size,
             crop_fraction=crop_fraction,
-            interpolation="bicubic" if config.resample == _BICUBIC else "bilinear",
+            interpolation="bicubic" if config.is_bicubic else "bilinear",
             mean=tuple(mean),  # type: ignore[arg-type]
             std=tuple(std),  # type: ignore[arg-type]
             whole_frame=is_stretched,

@@ -121,13 +121,11 @@ class Splits:
 
 def _apart_from_proof(train: LabelledImages, proof: SeenImages) -> LabelledImages:
     kept = drop_seen(train, [proof])
-    remedy = "to learn from them, move away its .seen.json"
+    remedy = "to learn from them, move away the .seen.json beside it"
     if lost := sorted(set(train.labels) - set(kept.labels)):
-        raise WcnnError(
-            f"{train.folder}: all images of {some(lost)} tested --init's model; {remedy}"
-        )
+        raise WcnnError(f"{train.folder}: all images of {some(lost)} tested the source; {remedy}")
     if count := len(train) - len(kept):
-        log.info(f"Left out {counted(count, 'image')} that tested --init's model; {remedy}.")
+        log.info(f"Left out {counted(count, 'image')} that tested the source; {remedy}.")
     return kept
 
 
