@@ -19,7 +19,7 @@ from wcnn_training import TrainOptions, train
 from wcnn_training.data.augmentation import AUGMENTATIONS
 from wcnn_training.options import TrainingPrecision
 from wcnn_training.recipes import RECIPES
-from wcnn_training.run.state import TrainingFolder
+from wcnn_training.run.folder import TrainingFolder
 
 DEFAULT_BLUR_SIZE = 3
 CIFAR10_MODELS = "resnet18,resnet18-wcnn,resnet18-cwcnn,resnet18-blur,resnet18-blur-cwcnn"

@@ -18,7 +18,7 @@ from wcnn.data.selections import write_selection
 from wcnn.phase_lock import TRAINED_CUTOFF
 from wcnn_runtime import BenchOptions, benchmark
 from wcnn_training import TrainOptions, train
-from wcnn_training.run.state import TrainingFolder
+from wcnn_training.run.folder import TrainingFolder
 
 STOCK = "resnet18"
 PERTURBATIONS = ("subpixel", "shake", "noise")

@@ -22,7 +22,7 @@ import wcnn
 from tests.support import write_images
 from wcnn_runtime import open_engine
 from wcnn_training import TrainOptions, train
-from wcnn_training.run.state import TrainingFolder
+from wcnn_training.run.folder import TrainingFolder
 
 SIZE = (32, 32)
 LEAK_MIB = 5

@@ -12,7 +12,7 @@ from tests.support import fails, succeeds, write_images
 from wcnn.data import seen
 from wcnn.data.seen import digests_of, file_digest, hash_files, record_seen
 from wcnn_training.cli import train
-from wcnn_training.run.state import TrainingFolder
+from wcnn_training.run.folder import TrainingFolder
 
 
 def trained(data, run, *flags):

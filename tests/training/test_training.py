@@ -24,7 +24,8 @@ from wcnn_training.data.pipeline import open_loader
 from wcnn_training.data.transforms import Normaliser
 from wcnn_training.distributed import World
 from wcnn_training.recipes import RECIPES, Task
-from wcnn_training.run.state import TrainingFolder, TrainingSettings
+from wcnn_training.run.folder import TrainingFolder
+from wcnn_training.run.state import TrainingSettings
 from wcnn_training.trainer import Trainer
 
 MODEL = "resnet18-cwcnn"

@@ -30,9 +30,10 @@ from wcnn_training.losses import build_loss
 from wcnn_training.memory import freed_memory_kept
 from wcnn_training.options import TrainOptions
 from wcnn_training.precision import MixedPrecision
+from wcnn_training.run.folder import TrainingFolder
 from wcnn_training.run.head import probe, start_head
 from wcnn_training.run.job import Job, prepare_job
-from wcnn_training.run.state import EpochMetrics, EpochProgress, TrainingFolder
+from wcnn_training.run.state import EpochMetrics, EpochProgress
 from wcnn_training.run.teacher import teacher_features
 from wcnn_training.trainer import Trainer
 

@@ -3,33 +3,25 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Generic, TypeVar
 
-import msgspec
 from torch import Tensor
 
 from wcnn.card import ModelCard
 from wcnn.data.seen import DIGEST_BYTES, file_digest, sample_step
 from wcnn.errors import StoppedError, WcnnError, counted
 from wcnn.io.locking import sole_writer
-from wcnn.io.versioned import Format
-from wcnn.io.writing import check_output, remove_partial_writes
-from wcnn.nn.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from wcnn.options import flag_name
+from wcnn.io.writing import check_output, remove_partial_writes, write_atomic
+from wcnn.nn.checkpoint import Checkpoint, has_card, read_checkpoint, write_checkpoint
 from wcnn.types import StrPath
+from wcnn_training.run.state import STATE, EpochMetrics, TrainingState
 
-State = TypeVar("State")
 ELSEWHERE = "choose another --out"
+_KEY = "wcnn.training"
+_METRICS_VERSION = 2
 _UNKNOWN = bytes(DIGEST_BYTES)
 
 
-class RunFolder(Generic[State]):
-    """A subclass names its ``command``, and the ``key`` and ``format`` of its state."""
-
-    command: str
-    key: str
-    format: Format[State]
-
+class TrainingFolder:
     def __init__(self, path: StrPath) -> None:
         self.path = Path(path)
         self.best = self.path / "model.safetensors"
@@ -37,13 +29,9 @@ class RunFolder(Generic[State]):
         self.teacher = self.path / "teacher.safetensors"
         self.metrics = self.path / "metrics.csv"
 
-    def has_begun(self, state: State) -> bool:
-        """Return whether the run took a step. One that did not may be overwritten."""
-        return True
-
     def check_unused(self) -> None:
         if self.last.exists():
-            if self.has_begun(self.read_last()[1]) or self.best.exists():
+            if self.read_last()[1].epochs_begun or self.best.exists():
                 raise WcnnError(f"{self.path}: already holds a run; give --resume, or {ELSEWHERE}")
         elif any(file.exists() for file in (self.best, self.metrics)):
             raise WcnnError(f"{self.path}: already holds a run's results; {ELSEWHERE}")
@@ -56,17 +44,35 @@ class RunFolder(Generic[State]):
                 remove_partial_writes(file)
             yield
 
-    def read_last(self) -> tuple[Checkpoint, State]:
+    def read_last(self) -> tuple[Checkpoint, TrainingState]:
         if not self.last.exists():
             raise WcnnError(f"{self.last}: no such file, so nothing to resume; drop --resume")
         checkpoint = read_checkpoint(self.last)
-        if self.key not in checkpoint.metadata:
-            raise WcnnError(f"{self.last}: holds no state of {self.command}; {ELSEWHERE}")
-        return checkpoint, self.format.decode(checkpoint.metadata[self.key], self.last)
+        if _KEY not in checkpoint.metadata:
+            raise WcnnError(f"{self.last}: holds no state of wcnn-train; {ELSEWHERE}")
+        return checkpoint, STATE.decode(checkpoint.metadata[_KEY], self.last)
 
-    def write_last(self, card: ModelCard, tensors: Mapping[str, Tensor], state: State) -> None:
-        metadata = {self.key: self.format.encode(state, self.last)}
+    def write_last(
+        self, card: ModelCard, tensors: Mapping[str, Tensor], state: TrainingState
+    ) -> None:
+        metadata = {_KEY: STATE.encode(state, self.last)}
         write_checkpoint(self.last, card, tensors, **metadata)
+        # Scripts read the columns by their places.
+        *first, added = EpochMetrics.__struct_fields__
+        columns = [*first, "format_version", added]
+        lines = [",".join(columns)]
+        for row in state.history:
+            values = (getattr(row, name, _METRICS_VERSION) for name in columns)
+            lines.append(",".join("" if value is None else f"{value:.8g}" for value in values))
+        write_atomic(self.metrics, "\n".join([*lines, ""]).encode())
+
+    def saved_best(self, state: TrainingState) -> EpochMetrics:
+        """Return the epoch that the best checkpoint holds."""
+        is_ours = self.best.exists() and has_card(self.best)
+        info = read_checkpoint(self.best).card.training if is_ours else None
+        return next(
+            (row for row in state.history if info and row.epoch == info.epoch), state.best()
+        )
 
     def stopped(self) -> StoppedError:
         return StoppedError(f"stopped on a signal and saved {self.last}; go on with --resume")
@@ -100,19 +106,3 @@ def content_digests(paths: Sequence[Path], damaged: Collection[Path] = ()) -> li
     """Hash each image, or an even sample of very many."""
     sample = paths[:: sample_step(len(paths))]
     return [_UNKNOWN if path in damaged else file_digest(path) or _UNKNOWN for path in sample]
-
-
-def given_flags(options: object, settings: type[msgspec.Struct]) -> dict[str, Any]:
-    """Return the options that are fields of ``settings`` and differ from their defaults."""
-    values = {name: v for name, v in vars(options).items() if name in settings.__struct_fields__}
-    return {name: value for name, value in values.items() if value != getattr(type(options), name)}
-
-
-def check_same_flags(origin: object, given: Mapping[str, Any], **stored: Any) -> None:
-    """Refuse a flag that differs from the value that a run or a checkpoint was made with."""
-    for name, value in stored.items():
-        if given.get(name) not in (None, value):
-            raise WcnnError(
-                f"{origin}: was made with {flag_name(name)} {value}, not {given[name]}; "
-                "drop that flag, or start anew"
-            )

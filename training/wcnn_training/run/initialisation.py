@@ -24,7 +24,8 @@ from wcnn_training.data.batches import Batch, BatchPlan, BatchReader
 from wcnn_training.data.transforms import Normaliser
 from wcnn_training.options import FOR_STEPS, TrainOptions, as_size
 from wcnn_training.recipes import Recipe
-from wcnn_training.run.folder import ELSEWHERE, check_same_flags
+from wcnn_training.run.folder import ELSEWHERE
+from wcnn_training.run.state import check_same_flags
 
 # Enough positions to tell which channel each wavelet packet resembles.
 _SAMPLE_PIXELS = 2**20

@@ -31,10 +31,10 @@ from wcnn_training.distributed import World
 from wcnn_training.options import TrainOptions
 from wcnn_training.recipes import RECIPES, Recipe
 from wcnn_training.run.configuration import configure, task_of
-from wcnn_training.run.folder import ELSEWHERE, check_same_flags, content_digests
+from wcnn_training.run.folder import ELSEWHERE, TrainingFolder, content_digests
 from wcnn_training.run.initialisation import check_same_init, find_init
 from wcnn_training.run.migration import unsaved_roles
-from wcnn_training.run.state import EpochProgress, TrainingFolder, TrainingState
+from wcnn_training.run.state import EpochProgress, TrainingState, check_same_flags
 
 _FEW_IMAGES = 32  # with more, jitter may cost more in fine detail than it gains
 

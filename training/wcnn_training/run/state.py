@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import msgspec
-from torch import Tensor
 
-from wcnn.card import ModelCard
 from wcnn.errors import WcnnError
 from wcnn.io.versioned import Format
-from wcnn.io.writing import write_atomic
-from wcnn.nn.checkpoint import has_card, read_checkpoint
+from wcnn.options import flag_name
 from wcnn.types import SideOrSize, Size
 from wcnn_training.options import TrainOptions, as_size
 from wcnn_training.recipes import RECIPES, Recipe, drop_interval
-from wcnn_training.run.folder import RunFolder, check_same_flags, given_flags
 from wcnn_training.run.migration import migrate
-
-_METRICS_VERSION = 2
 
 
 class TrainingSettings(msgspec.Struct, frozen=True, kw_only=True):
@@ -159,31 +153,20 @@ class TrainingState(msgspec.Struct, kw_only=True):
         return best
 
 
-class TrainingFolder(RunFolder[TrainingState]):
-    command = "wcnn-train"
-    key = "wcnn.training"
-    format = Format("wcnn-training-state", 4, TrainingState, migrate=migrate)
+STATE = Format("wcnn-training-state", 4, TrainingState, migrate=migrate)
 
-    def has_begun(self, state: TrainingState) -> bool:
-        return bool(state.epochs_begun)
 
-    def saved_best(self, state: TrainingState) -> EpochMetrics:
-        """Return the epoch that the best checkpoint holds."""
-        is_ours = self.best.exists() and has_card(self.best)
-        info = read_checkpoint(self.best).card.training if is_ours else None
-        return next(
-            (row for row in state.history if info and row.epoch == info.epoch), state.best()
-        )
+def given_flags(options: object, settings: type[msgspec.Struct]) -> dict[str, Any]:
+    """Return the options that are fields of ``settings`` and differ from their defaults."""
+    values = {name: v for name, v in vars(options).items() if name in settings.__struct_fields__}
+    return {name: value for name, value in values.items() if value != getattr(type(options), name)}
 
-    def write_last(
-        self, card: ModelCard, tensors: Mapping[str, Tensor], state: TrainingState
-    ) -> None:
-        super().write_last(card, tensors, state)
-        # Scripts read the columns by their places.
-        *first, added = EpochMetrics.__struct_fields__
-        columns = [*first, "format_version", added]
-        lines = [",".join(columns)]
-        for row in state.history:
-            values = (getattr(row, name, _METRICS_VERSION) for name in columns)
-            lines.append(",".join("" if value is None else f"{value:.8g}" for value in values))
-        write_atomic(self.metrics, "\n".join([*lines, ""]).encode())
+
+def check_same_flags(origin: object, given: Mapping[str, Any], **stored: Any) -> None:
+    """Refuse a flag that differs from the value that a run or a checkpoint was made with."""
+    for name, value in stored.items():
+        if given.get(name) not in (None, value):
+            raise WcnnError(
+                f"{origin}: was made with {flag_name(name)} {value}, not {given[name]}; "
+                "drop that flag, or start anew"
+            )
