@@ -1,5 +1,6 @@
 """The file of ``--like``, whose client the result must suit."""
 
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +20,13 @@ class Like(NamedTuple):
 
 
 def read_like(path: Path) -> Like:
-    kind = file_kind(require_file(path))
+    found = require_file(path).stat()
+    return _read(path, (path.resolve(), found.st_ino, found.st_mtime_ns, found.st_size))
+
+
+@lru_cache(maxsize=1)  # an export asks three times, and opening a large model takes seconds
+def _read(path: Path, _version: object) -> Like:
+    kind = file_kind(path)
     if kind == "tensorrt":
         return Like(read_sidecar(path).card, None)
     if kind == "onnx":
