@@ -22,7 +22,11 @@ if TYPE_CHECKING:
 _GROUPS = [
     FlagGroup("Output", "--out --engine --triton --frame", "--like --input --input-size --depth"),
     FlagGroup("Precision", "--precision --calibration --int8-for"),
-    FlagGroup("Steadiness", "--phase-lock", "--lock-margin --lock-cutoff --form --taps"),
+    FlagGroup(
+        "Steadiness",
+        "--phase-lock",
+        "--lock-margin --lock-cutoff --form --taps --blend-with --blend",
+    ),
     FlagGroup("Thresholds", "--recall --unsure", "--label-file --label-column"),
     FlagGroup(
         "A model without a card",

@@ -63,6 +63,12 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     label_column: str | None = option(None, "The classes' column, by title or number.", "COLUMN")
     model: str | None = option(None, "The network that bare weights fit, if no ResNet.", "NAME")
     weights_key: str | None = option(None, "Which weights to take, of several in a file.", "KEY")
+    blend_with: StrPath | None = option(
+        None,
+        "The checkpoint that this one was fine-tuned from, to go part of the way back.",
+        "FILE",
+    )
+    blend: float = option(0.5, "That checkpoint's share of each weight.", "SHARE", gt=0, lt=1)
     device: Device = option("auto", "Where to time the stem's forms and verify the result.")
     batch_profile: Counts = option(
         (1, 8, 32), "The batch sizes that an engine takes. Triton uses MAX.", "MIN,BEST,MAX"
@@ -103,6 +109,8 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
         """Refuse the flags that describe bare weights, for another kind of source."""
         if self.model or self.weights_key:
             raise WcnnError("--model and --weights-key are for a file of bare weights")
+        if {"blend", "blend_with"} & set(self.given(ExportOptions)):
+            raise WcnnError("--blend and --blend-with are for a checkpoint's file, and another's")
 
     def _check_line(self) -> None:
         if self.frame and not all(1 <= side <= MAX_FRAME_SIDE for side in self.frame):

@@ -21,6 +21,7 @@ from wcnn_export.options import ExportOptions
 from wcnn_export.passes.byte_input import ByteInput
 from wcnn_export.passes.fp16 import Fp16
 from wcnn_export.passes.frame_input import FrameInput
+from wcnn_export.passes.input_size import SetInputSize
 from wcnn_export.passes.int8.quantise import Int8
 from wcnn_export.passes.match import MatchClient
 from wcnn_export.passes.phase_lock import AddPhaseLock
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from torch import nn
 
 PASSES: tuple[type[Pass], ...] = (
+    SetInputSize,
     SmallMaps,
     SimplifyTransformer,
     Fp16,

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from wcnn.card import Preprocessing
 from wcnn.data.transforms import normalise
-from wcnn.errors import BadArgumentError, WcnnError, error_context
+from wcnn.errors import BadArgumentError, BadValueError, WcnnError, error_context
 from wcnn.nn.blur import AdaptiveBlur
 from wcnn.nn.gabor import Bias, CMod, RMax
 from wcnn.nn.models import build_model
@@ -109,6 +109,19 @@ def transfer(pretrained: Network, model: Network, sample: Callable[[], Tensor]) 
     if model.spec.blocks:
         weights = {name: tensor for name, tensor in weights.items() if name in fresh}
     model.load_state_dict(fresh | weights)
+
+
+@torch.no_grad()
+def blend(model: Network, start: Network, share: float) -> None:
+    """Move a fine-tuned network part of the way back (Wortsman et al., arXiv 2109.01903)."""
+    specs = {replace(each.spec, image_size=None) for each in (model, start)}
+    if len(specs) > 1 or model.card.classes != start.card.classes:
+        raise BadValueError("has another network or other classes, so their weights do not blend")
+    earlier = start.state_dict()
+    for name, tensor in model.state_dict().items():
+        # A transformer's positions have another shape at another size.
+        if tensor.is_floating_point() and tensor.shape == earlier[name].shape:
+            tensor.lerp_(earlier[name], share)
 
 
 def _matching_rows(classes: tuple[str, ...], known: tuple[str, ...]) -> dict[int, int]:

@@ -50,7 +50,7 @@ class OnnxSource(Source):
         # An export's --tf32 is for the engine that it builds, not for this session.
         self._engine_options = EngineOptions.from_mapping(vars(options) | {"tf32": False})
         with self._open() as engine:
-            self._engine_options.check_engines([engine.info])
+            replace(self._engine_options, input_size=None).check_engines([engine.info])
             options.check_cards([engine.info])
             self._classifier = make_classifier(engine, options)
             self._output_count = engine(noise_images(1, engine.info.input_size)).shape[1]

@@ -6,8 +6,9 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from wcnn.data.class_names import read_class_names
-from wcnn.errors import WcnnError
+from wcnn.errors import WcnnError, error_context
 from wcnn.nn.checkpoint import has_card, load
+from wcnn.nn.transfer import blend
 from wcnn.pretrained import hub
 from wcnn.pretrained.source import Source, load_source
 from wcnn.spec import parse_name
@@ -24,7 +25,12 @@ class PretrainedSource(NetworkSource):
     def __init__(self, source: str, options: ExportOptions) -> None:
         path = Path(source)
         if path.is_file() and has_card(path):
-            super().__init__(load(path), options)
+            network = load(path)
+            if options.blend_with:
+                with error_context(options.blend_with):
+                    blend(network, load(options.blend_with), options.blend)
+                options = dataclasses.replace(options, blend_with=None, blend=ExportOptions.blend)
+            super().__init__(network, options)
             return
         backbone = parse_name(options.model).backbone if options.model else None
         loaded = load_source(source, backbone, options.weights_key, as_is=True)
