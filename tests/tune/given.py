@@ -18,6 +18,7 @@ def measured(flips, time, stable=None, losses=(), precision="fp32", margin=0, wh
         flip_rate=SimpleNamespace(value=flips),
         stable_accuracy=stable and SimpleNamespace(value=stable),
         losses=list(losses),
+        overturned=[],
         preprocessing=SimpleNamespace(margin=margin, whole_frame=whole_frame),
         chance_steadier=lambda other: float(flips < 0.9 * other.flip_rate.value),
         chance_more_accurate=lambda other: bool(

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from tests.tune.given import measured
+from wcnn import Preprocessing
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
-from wcnn_tune.schedule import Preview, Rank, SearchState, _teacher, next_step
+from wcnn_tune.schedule import Preview, Rank, Recover, SearchState, _teacher, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
@@ -296,3 +297,54 @@ def test_backbones_replace_the_portfolio_and_keep_whole_patches():
     assert {each.model for each in found} == {"test_vit", "resnet18-cwcnn"}
     fixed = TrainingPlan(size=(99, 99), is_one_size=False, input_size=(96, 96))
     assert TEACHER not in {each.model for each in designs(PORTFOLIO, fixed, 1)}
+
+
+def without_labels(limit_ms, recovered, trains=True, least_blend=0):
+    """Climb from a source of 224 px and 10 ms, whose INT8 takes 0.6 of that. List the steps."""
+    client = Preprocessing(crop_fraction=0.875)
+    training = replace(PHOTOS, client=client, is_taught=True, has_labels=False)
+    plan = replace(climb(1)[0].plan, training=training if trains else None, minutes=20)
+    plan = replace(plan, enough_pixels=(192, 192))
+    state = State(settings={}, contents={}, plan=plan, baseline_ms=10, has_answers=True)
+    names = []
+    while (step := next_step(SearchState(state, 1000, limit_ms, [], True))) is not None:
+        names.append(getattr(step, "name", type(step).__name__))
+        if isinstance(step, Recover):
+            state.recovered = recovered
+        elif isinstance(step, Rank):
+            state.is_ranked = True
+        else:
+            is_low = "precision" in step.export
+            time = (0.6 if is_low else 1) * (0.5 if step.run else 1)
+            found = measured(
+                0.01 if step.run else 0.03, time, precision="int8" if is_low else "fp32"
+            )
+            found.quality.overturned += ["a"] * (step.export.get("blend", 0) < least_blend)
+            state.trials.append(Trial(candidate=step, measured=found))
+    return names
+
+
+@pytest.mark.parametrize(
+    ("limit_ms", "recovered", "fourth"),
+    [
+        (11, "resnet18", "your network at 192×192, steady"),
+        (4, "resnet18", "your network at 176×176, steady"),
+        (1, "resnet18", "baseline, locked, INT8"),
+        (11, "", "baseline, locked, INT8"),
+    ],
+)
+def test_without_labels_the_sources_own_network_trains_if_it_can(limit_ms, recovered, fourth):
+    names = without_labels(limit_ms, recovered)
+    assert names[:4] == ["baseline", "baseline, INT8", "Recover", fourth]
+    assert ("Rank" in names) == fourth.startswith("baseline")
+
+
+def test_the_trained_network_goes_back_only_as_far_as_its_sure_answers_need():
+    blend = "your network at 192×192, steady, 70% as it was"
+    names = without_labels(11, "resnet18", least_blend=0.6)
+    assert names[5:8] == [blend, f"{blend}, locked, INT8", f"{blend}, INT8"]
+    assert not any("as it was" in name for name in without_labels(11, "resnet18"))
+
+
+def test_without_torch_the_source_is_tried_on_fewer_pixels():
+    assert "baseline, at 192×192, INT8" in without_labels(11, None, trains=False)

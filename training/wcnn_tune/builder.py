@@ -78,6 +78,11 @@ class Builder:
     def baseline(self) -> Path:
         return self.file(BASELINE)
 
+    @property
+    def recovered(self) -> Path:
+        """The source's own network, as a checkpoint."""
+        return self.out / "candidates" / "source.safetensors"
+
     def result(self, engine: str) -> Path:
         return self.out / f"model{_suffix(engine)}"
 
@@ -182,9 +187,10 @@ class Builder:
 
     def _train_flags(self, candidate: Candidate, runs: Path) -> Flags:
         flags = candidate.train | self.shared_train_flags()
-        if candidate.starts_from:
+        start = candidate.starts_from
+        if start or (candidate.design and candidate.design.is_source):
             flags = {name: flags[name] for name in flags if name not in ("pretrained", "model")}
-            flags["init"] = _checkpoint(candidate.starts_from, runs)
+            flags["init"] = _checkpoint(start, runs) if start else self.recovered
         if candidate.taught_by:
             flags["teacher"] = _checkpoint(candidate.taught_by, runs)
         if flags.get("recipe") == "steady":
@@ -196,11 +202,14 @@ class Builder:
 
     def _needs_like(self, candidate: Candidate) -> bool:
         """Whether its export would by itself not suit the source's client."""
-        return bool(self.options.source and (candidate.run or candidate.export.get("phase_lock")))
+        is_resized = not {"phase_lock", "input_size"}.isdisjoint(candidate.export)
+        return bool(self.options.source and (candidate.run or is_resized))
 
     def _export_call(self, candidate: Candidate, engine: str, like: Path) -> tuple[StrPath, Flags]:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
+        if "blend" in flags:
+            flags["blend_with"] = self.recovered
         if self._needs_like(candidate):
             flags["like"] = like
         if engine != "onnx" or self.plan.on_gpu:  # a CPU's export is for single images as it is

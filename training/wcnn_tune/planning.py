@@ -7,9 +7,10 @@ import wcnn
 from wcnn.data.datasets import LabelledImages
 from wcnn.errors import WcnnError, some
 from wcnn.progress import log
+from wcnn.types import Size
 from wcnn_tune import budget, checks
 from wcnn_tune.options import LIMITS, Flags, TuneOptions
-from wcnn_tune.portfolio import backbones, designs
+from wcnn_tune.portfolio import backbones, designs, enough_pixels
 from wcnn_tune.splits import Dataset, rarest, split_dataset
 from wcnn_tune.state import Plan, TrainingPlan
 from wcnn_tune.timing import int8_product_time, time_model
@@ -61,6 +62,7 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
         classes=classes,
         new_classes=new_classes,
         source_is_locked=bool(source and source.is_locked),
+        enough_pixels=_enough_pixels(options, dataset, source) if not timed.on_gpu else None,
         images={name: len(part) for name, part in parts.items()},
         parts={name: f"parts/{name}.json" for name in parts},
         notes=notes,
@@ -72,6 +74,15 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
         stock_ms=1000 * stock.seconds if training else 0,
     )
     return plan, parts
+
+
+def _enough_pixels(
+    options: TuneOptions, dataset: Dataset, source: wcnn.ModelCard | None
+) -> Size | None:
+    if source is None or source.is_locked or options.image_size:
+        return None
+    sizes = dataset.sizes(options.depth or source.preprocessing.depth)
+    return enough_pixels(source.preprocessing, sizes[len(sizes) // 2])
 
 
 def _can_train(dataset: Dataset, source: wcnn.ModelCard | None) -> bool:

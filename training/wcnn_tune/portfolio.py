@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
+from wcnn.card import Preprocessing
 from wcnn.types import Size
 from wcnn_tune.state import Design, TrainingPlan
 
@@ -16,6 +18,8 @@ _BASELINE_SIDE = 128
 _FIXED_COST = 0.045  # of the time at 224 px, which no smaller input saves
 _BESIDE_LOCK = 0.85  # of the limit, for a network that sees a crop
 _SMALLER = 0.9  # of the side
+_ENOUGH = 6 / 7  # of the side that a network was trained for, at which it still knows the images
+_STRIDE = 32  # of most networks
 
 
 class Backbone(NamedTuple):
@@ -92,6 +96,23 @@ def baseline_design(images: TrainingPlan) -> Design:
     shape = images.size if images.is_one_size else (1, 1)
     size = images.input_size or _shaped(min(_BASELINE_SIDE, *images.size), shape)
     return Design(model=STOCK, size=size, whole_frame=images.is_one_size)
+
+
+def enough_pixels(inputs: Preprocessing, image: Size) -> Size | None:
+    """Return a smaller input for a source, if its own only enlarges such images."""
+    height, width = (_STRIDE * round(_ENOUGH * side / _STRIDE) for side in inputs.size)
+    scales = np.divide(image, (height, width)) if min(height, width) >= 3 * _STRIDE else [math.inf]
+    detail = inputs.crop_fraction * (max(scales) if inputs.whole_frame else min(scales))
+    return (height, width) if detail <= 1 and (height, width) < inputs.size else None
+
+
+def source_design(model: str, images: TrainingPlan, size: Size | None) -> Design:
+    """Return the source's own network, at this size if that suits its patches."""
+    assert images.client is not None
+    (backbone,) = backbones([model])
+    is_whole = size and not any(side % backbone.step for side in size)
+    size = images.input_size or (size if size and is_whole else images.client.crop_size)
+    return Design(model=model, size=size, whole_frame=_framings(images)[0], is_source=True)
 
 
 def variants(design: Design, images: TrainingPlan) -> list[Design]:

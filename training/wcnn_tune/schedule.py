@@ -9,7 +9,14 @@ from msgspec.structs import replace
 
 from wcnn_tune import budget
 from wcnn_tune.options import Flags
-from wcnn_tune.portfolio import TEACHER, baseline_design, gains_from_int8, smaller, work
+from wcnn_tune.portfolio import (
+    TEACHER,
+    baseline_design,
+    gains_from_int8,
+    smaller,
+    source_design,
+    work,
+)
 from wcnn_tune.selection import CompletedTrial, choose, completed_trials, finalists, sound
 from wcnn_tune.shortlist import STRONG_PROBE, is_clearly_above, shortlist
 from wcnn_tune.state import BASELINE, Candidate, Design, Ranked, State
@@ -33,6 +40,7 @@ _MOST_EPOCHS = 100
 _LARGE_INPUT = 224**2  # pixels; a batch of more than 16 such takes over 3 GB on a CPU
 _INT8_TRIALS = 1.5  # its calibration takes about as long as so many plain trials
 _INT8_SEARCH = 2.5  # times as long, if it must look for sensitive layers
+_BLENDS = 0.45, 0.7, 0.85  # the source's shares of each weight
 _BEST_SPEED_UP = 3.5  # from lower precision
 
 
@@ -54,7 +62,11 @@ class Teach(NamedTuple):
     seconds: float
 
 
-Step = Preview | Teach | Rank | Candidate
+class Recover(NamedTuple):
+    """Look for a network that training knows in the source."""
+
+
+Step = Preview | Teach | Recover | Rank | Candidate
 
 
 @dataclass(frozen=True)
@@ -135,6 +147,9 @@ def _ladder(search: SearchState) -> Iterator[Step]:
     yield from (trial.candidate for trial in state.trials)
     if state.plan.training:
         yield from _trainings(search)
+    elif size := state.plan.enough_pixels:
+        shrunk = BASELINE.plus("at {}×{}".format(*size), {"input_size": size})
+        yield from _lower_precisions(search, shrunk)
     yield from _exports(search)
 
 
@@ -158,12 +173,18 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     state = search.state
     training = state.plan.training
     assert training is not None
-    if not training.has_labels:  # a student may well change too much, so the surer gains come first
-        source = search.completed[0]
-        for form in (*_locked(search, source), source.candidate):
-            yield from _lower_precisions(search, form)
+    if not training.has_labels:  # a student may well change too much, so the surer gain comes first
+        yield from _lower_precisions(search, BASELINE)
     if training.is_taught and not state.has_answers:
         yield Teach(search.share(_TEACHING_SHARE))
+    if training.client and not training.has_labels and state.recovered is None:
+        yield Recover()
+    if own := _own_network(search):
+        yield from _blends(search, _steady(search, own))
+        return
+    if not training.has_labels:
+        for form in _locked(search, search.completed[0]):
+            yield from _lower_precisions(search, form)
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
     listed = shortlist(list(_usable(search)), budget.trainable_view_seconds(state.plan))
@@ -184,6 +205,37 @@ def _trainings(search: SearchState) -> Iterator[Step]:
     if student := _student(search, list(filter(None, hopefuls))):
         yield from _within_limit(search, student)
         yield _steady(search, student)
+
+
+def _own_network(search: SearchState) -> Design | None:
+    """Return the source's network, if it can meet the limit. It changes the fewest answers."""
+    state = search.state
+    training = state.plan.training
+    assert training is not None
+    if not (state.recovered and training.client):
+        return None
+    design = source_design(state.recovered, training, state.plan.enough_pixels)
+    if any(t.has_failed and t.candidate.run == t.candidate.name for t in state.trials):
+        return None
+    fastest = min(each.time for each in search.completed if not each.candidate.run)
+    if state.plan.on_gpu or training.input_size:
+        return design if fastest <= search.max_time else None
+    sizes = (
+        design,
+        smaller(design),
+        smaller(smaller(design)),
+    )  # beyond, it would not know the images
+    most_work = work(training.client.crop_size) * search.max_time / fastest
+    return next((each for each in sizes if work(each.size) <= most_work), None)
+
+
+def _blends(search: SearchState, trained: Candidate) -> Iterator[Candidate]:
+    """Go back toward the source's weights, until its sure answers hold."""
+    blends = (trained.plus(f"{share:.0%} as it was", {"blend": share}) for share in _BLENDS)
+    for candidate in (trained, *blends):
+        yield candidate
+        if not any(each.losses for each in search.completed if each.name == candidate.name):
+            return
 
 
 def _usable(search: SearchState) -> Iterator[Ranked]:
@@ -283,8 +335,11 @@ def _steady(search: SearchState, design: Design) -> Candidate:
         seconds -= refit
     if search.has_source:  # which has no refit, and lower precision both with the lock and without
         seconds -= _INT8_SEARCH * lowering
+    seconds -= len(_BLENDS) * trial * design.is_source
     steady = _trained(search, design, "steady", seconds)
     steady = replace(steady, train=steady.train | {"epochs": _MOST_EPOCHS})
+    if design.is_source:  # with the recipe's teacher, since nothing was ranked
+        return steady
     if teacher := _trained_teacher(search, design):
         return replace(steady, taught_by=teacher)
     return replace(steady, train=steady.train | _teacher(search, design))
@@ -326,7 +381,7 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
     def could_win(each: CompletedTrial) -> bool:
         design = each.candidate.design
         fits = search.is_fast_enough(design) if design else True
-        return fits and not (each.candidate.export or each.candidate.refits)
+        return fits and not (_is_converted(each.candidate) or each.candidate.refits)
 
     def winner() -> Candidate:
         return choose(search.completed, search.max_time).candidate
@@ -341,9 +396,13 @@ def _exports(search: SearchState) -> Iterator[Candidate]:
         if search.has_source or not winner().export.get("phase_lock"):
             yield from _lower_precisions(search, leader.candidate)
             yield from locked
-    if not winner().export:
+    if not _is_converted(winner()):
         yield from _lower_precisions(search, winner())
     yield from _refit(search, winner())
+
+
+def _is_converted(candidate: Candidate) -> bool:
+    return not {"phase_lock", "precision"}.isdisjoint(candidate.export)
 
 
 def _locked(search: SearchState, trial: CompletedTrial) -> list[Candidate]:

@@ -24,10 +24,10 @@ from wcnn_tune.ranking import rank
 from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
-from wcnn_tune.schedule import Preview, Rank, SearchState, Teach, next_step
+from wcnn_tune.schedule import Preview, Rank, Recover, SearchState, Teach, next_step
 from wcnn_tune.selection import SAME_TIME, choose, completed_trials
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
-from wcnn_tune.teaching import teach
+from wcnn_tune.teaching import bears_mirroring, teach
 from wcnn_tune.timing import exported
 
 _TIMED_RUNS = 60
@@ -128,13 +128,20 @@ class _Search:
     def run(self) -> None:
         if self._state.trials and self._state.trials[0].measured and not self._state.baseline_ms:
             self._time_baseline()
-        while step := next_step(search := self._search_state()):
+        while (step := next_step(search := self._search_state())) is not None:
             match step:
                 case Preview(candidate):
                     self._preview(candidate)
                 case Teach(seconds):
                     teach(self._builder, self._state, seconds)
                     self._state.has_answers = True
+                case Recover():
+                    from wcnn_tune.recovery import recover  # only here is torch needed
+
+                    self._state.recovered = recover(self._builder) or ""
+                    self._state.mirrors = bool(self._state.recovered) and bears_mirroring(
+                        self._builder
+                    )
                 case Rank(seconds):
                     fits = search.is_fast_enough
                     rank(self._builder, self._state, search.designs, fits, seconds)
@@ -263,10 +270,13 @@ class _Search:
 
     def _time_of(self, candidate: Candidate) -> float:
         """Other weights take the same time, unless INT8 leaves other layers in float."""
-        form = candidate.design, candidate.export
+
+        def form_of(each: Candidate) -> object:
+            return each.design, each.export | {"blend": None}
+
         is_known = candidate.design and not candidate.needs_images
         for each in completed_trials(self._state) if is_known else ():
-            if (each.candidate.design, each.candidate.export) == form:
+            if form_of(each.candidate) == form_of(candidate):
                 return each.time
         return self._time(self._builder.file(candidate))
 

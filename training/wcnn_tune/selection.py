@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from wcnn.errors import some
 from wcnn_tune.state import Candidate, Measurement, State
 
 # A choice claims nothing, so it needs less certainty than the proof's verdict.
@@ -39,7 +40,11 @@ class CompletedTrial(NamedTuple):
 
     @property
     def losses(self) -> list[str]:
-        return self.measured.quality.losses
+        quality, design = self.measured.quality, self.candidate.design
+        # The source's own network gets no benefit of the doubt, since a closer blend is at hand.
+        if design and design.is_source and quality.overturned and not quality.losses:
+            return [f"sure answers of {some(quality.overturned)} changed"]
+        return quality.losses
 
     def is_steadier_than(self, other: "CompletedTrial") -> bool:
         return self.measured.quality.chance_steadier(other.measured.quality) >= _TOLD_APART

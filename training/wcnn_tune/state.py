@@ -50,10 +50,12 @@ class Design(msgspec.Struct, frozen=True, kw_only=True):
     whole_frame: bool = False
     least_cost: float = 0.0
     """An estimate of its time in its fastest precision ÷ the stock network's."""
+    is_source: bool = False
+    """Whether it starts from the source's own weights."""
 
     @property
     def name(self) -> str:
-        parts = ["{} at {}×{}".format(self.model, *self.size)]
+        parts = ["{} at {}×{}".format("your network" if self.is_source else self.model, *self.size)]
         parts += [f"{self.blocks} blocks"] if self.blocks else []
         parts += [f"{self.pool} pooling"] if self.pool else []
         return ", ".join(parts + ["whole frames"] * self.whole_frame)
@@ -84,6 +86,8 @@ class Plan(msgspec.Struct, kw_only=True):
     new_classes: tuple[str, ...] = ()
     """Those of the images that the source lacks."""
     source_is_locked: bool = False
+    enough_pixels: Size | None = None
+    """A smaller input for the source, which still holds all the detail of the images."""
     images: dict[str, int]
     """In each part."""
     parts: dict[str, str]
@@ -186,6 +190,8 @@ class State(msgspec.Struct, kw_only=True):
     unranked: dict[str, str] = {}
     """Why a design could not be scored."""
     has_answers: bool = False
+    recovered: str | None = None
+    """The name of the source's own network, once looked for. Empty if training lacks it."""
     is_ranked: bool = False
     mirrors: bool = False
     """Whether left and right mean the same in these images."""

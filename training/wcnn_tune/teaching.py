@@ -1,10 +1,12 @@
 """The source's answers on the images to train on: targets for its replacement."""
 
+import math
 import time
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from PIL import ImageOps
 
 import wcnn
 from wcnn.data.datasets import Answer, LabelledImages
@@ -19,6 +21,7 @@ from wcnn_tune.checks import LEAST_IN_CLASS, LEAST_TO_DISTIL
 from wcnn_tune.state import Plan, State
 
 _KEPT = 5  # classes of each answer
+_MIRRORED, _KEPT_IN_MIRROR = 20, 0.9  # images of each class, and their share
 _SHIFT = 0.02  # of the side
 # Left, top, right and bottom, in shifts: the picture, and then a window at each corner.
 _WINDOWS = np.array([(0, 0, 0, 0), (1, 1, 0, 0), (0, 0, -1, -1), (1, 0, 0, -1), (0, 1, -1, 0)])
@@ -43,6 +46,23 @@ def teach(builder: Builder, state: State, seconds: float) -> None:
         images = replace(images, labels=tuple(next(iter(each)) for each in images.answers))
         _check_each_class(plan, images, classes)
     write_selection(images, builder.taught("train"))
+
+
+def bears_mirroring(builder: Builder) -> bool:
+    """Whether the source keeps its surer answers of every class in a mirror."""
+    images = builder.images("train")
+    rows = sorted(range(len(images)), key=lambda k: -images.answers[k][images.labels[k]])
+    with open_engine(builder.baseline, device=builder.options.device) as engine:
+        assert engine.info.card is not None
+        depth = engine.info.card.preprocessing.depth
+        for name in images.class_names():
+            own = [k for k in rows if images.labels[k] == name]
+            surer = own[: math.ceil(2 * len(own) / 3)][-_MIRRORED:]
+            mirrored = (ImageOps.mirror(wcnn.load_image(images.path(k), depth)) for k in surer)
+            answers = predict(engine, mirrored, top=1).predictions
+            if np.mean([each.top[0].label == name for each in answers]) < _KEPT_IN_MIRROR:
+                return False
+    return True
 
 
 def _check_each_class(plan: Plan, images: LabelledImages, classes: Names) -> None:

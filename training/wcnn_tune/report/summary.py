@@ -31,9 +31,14 @@ def describe_plan(options: TuneOptions, plan: Plan) -> str:
     if plan.training:
         if options.source is None:
             steps.append("Write a first file, and fine-tune a plain ResNet-18 as the baseline.")
-        if not plan.training.has_labels:
+        ranking = "networks by a head on their frozen features, and train the best."
+        if plan.training.has_labels:
+            steps.append(f"Rank {ranking}")
+        else:
             steps.append("Take your model's answers, averaged over nearby views, as the labels.")
-        steps.append("Rank networks by a head on their frozen features, and train the best.")
+            steps.append(
+                f"Train its own network further if that is a usual one. Else rank {ranking}"
+            )
     device = "GPU" if plan.on_gpu else "CPU"
     steps.append(f"Try the lock and lower precision where they apply, timed on the {device}.")
     return "\n  ".join([f"The plan for --minutes {options.minutes:g}:", *steps])
@@ -191,7 +196,11 @@ class Summary:
             options = self.builder.options
             is_asked = options.frame or options.engine != "onnx"
             kept = "order of classes" if is_asked else "input, output and order of classes"
-            lines.append(f"This is a new network, with your model's {kept}.")
+            design = self.winner.candidate.design
+            network = (
+                "your network, trained further" if design and design.is_source else "a new network"
+            )
+            lines.append(f"This is {network}, with your model's {kept}.")
         minutes = self.state.seconds / 60
         if minutes < _EARLY * self.state.plan.minutes and not self._untried():
             lines.append(f"It stopped after {minutes:.1f} minutes, with nothing more to gain.")
