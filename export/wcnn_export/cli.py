@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 
 
 _GROUPS = [
-    FlagGroup("Output", "--out --engine --triton --frame", "--like --input --input-size --depth"),
+    FlagGroup(
+        "Output",
+        "--out --engine --triton --frame",
+        "--like --new-class-margin --input --input-size --depth",
+    ),
     FlagGroup("Precision", "--precision --calibration --int8-for"),
     FlagGroup(
         "Steadiness",

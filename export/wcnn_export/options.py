@@ -53,6 +53,13 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     like: StrPath | None = option(
         None, "Take and give what this export does, so that its client needs no change.", "FILE"
     )
+    new_class_margin: float = option(
+        0.0,
+        "By how much a class that --like lacks must lead to be the answer.",
+        "LOGITS",
+        ge=0,
+        le=10,
+    )
     recall: str | None = option(
         None, "Shift a class's score until it has this recall on --calibration.", "CLASS=PERCENT"
     )
@@ -115,6 +122,8 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     def _check_line(self) -> None:
         if self.frame and not all(1 <= side <= MAX_FRAME_SIDE for side in self.frame):
             raise BadArgumentError("frame", self.frame, f"takes sides of 1 to {MAX_FRAME_SIDE}")
+        if self.new_class_margin and self.like is None:
+            raise WcnnError("--new-class-margin needs --like, whose classes are the old ones")
         if self.frame and self.input == "float32":
             raise WcnnError("--frame takes bytes; drop --input float32")
         for name in ("recall", "unsure"):

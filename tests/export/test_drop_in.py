@@ -311,3 +311,15 @@ def test_another_network_gives_the_sources_number_format(tmp_path, dtype):
     (scores,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(["y"], {"x": fed})
     assert scores.dtype == dtype
     assert scores[0] / (255 if dtype == "uint8" else 1) == pytest.approx([0, 1, 0], abs=0.03)
+
+
+@pytest.mark.parametrize(("margin", "answers"), [(0, ["new", "new"]), (1, ["red", "new"])])
+def test_a_new_class_must_lead_by_its_margin(tmp_path, margin, answers):
+    old = linear_model(tmp_path / "old.onnx", np.eye(3)[:2], classes=["red", "green"])
+    new = linear_model(tmp_path / "new.onnx", np.eye(3)[::-1], classes=["new", "green", "red"])
+    card = export_model(new, tmp_path / "m.onnx", ExportOptions(like=old, new_class_margin=margin))
+    images = np.float32([[2, 0, 2.9], [2, 0, 3.1]])[..., None, None] + np.zeros((16, 16), "f4")
+    with open_engine(tmp_path / "m.onnx") as engine:
+        assert [card.classes[k] for k in engine(images).argmax(axis=1)] == answers
+    flags = "--new-class-margin", 1, "--out", tmp_path / "m.onnx"
+    fails(export, new, *flags, saying="needs --like")

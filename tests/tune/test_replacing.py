@@ -135,6 +135,7 @@ def test_an_update_appends_its_class_and_never_learns_what_proved_it(student, tm
     tuned = search(old.write(tmp_path / "theirs.onnx"), data, tmp_path / "out", old)
     assert (tuned.chosen, tuned.unfit) == ("student", [])
     assert "the new ones follow from index 2" in " ".join(tuned.summary)
+    assert "--new-class-margin 1.0" in tuned.report.read_text()
     assert [old.outputs(tuned.model, name)[0].argmax() for name in PAINTS] == [0, 1, 2]
 
     learned, proved = (

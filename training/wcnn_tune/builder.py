@@ -24,6 +24,8 @@ from wcnn_tune.budget import probe_images
 from wcnn_tune.options import Flags, TuneOptions
 from wcnn_tune.state import BASELINE, Candidate, Plan
 
+# Half of an update's regressions are old images that a new class takes in a near tie.
+_NEW_CLASS_MARGIN = 1.0
 _SIZES = ("image_size", "input_size", "frame")
 _PATHS = ("data", "out", "init", "calibration", "labels", "timing_cache", "unlabelled", "like")
 
@@ -208,6 +210,8 @@ class Builder:
     def _export_call(self, candidate: Candidate, engine: str, like: Path) -> tuple[StrPath, Flags]:
         options = self.options
         flags = candidate.export | options.flags("frame", "recall", "device")
+        if candidate.run and self.plan.new_classes:
+            flags["new_class_margin"] = _NEW_CLASS_MARGIN
         if "blend" in flags:
             flags["blend_with"] = self.recovered
         if self._needs_like(candidate):

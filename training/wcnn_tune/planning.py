@@ -48,7 +48,8 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
     if source and new_classes:
         notes.append(
             f"Your model lacks {some(new_classes)}. The old classes keep their indices, and the "
-            f"new ones follow from index {len(source.classes)}: tell your client their names."
+            f"new ones follow from index {len(source.classes)}: tell your client their names. "
+            "In a near tie an old class wins, which costs the new ones some recall."
         )
     if training and timed.other_outputs:
         notes.append(

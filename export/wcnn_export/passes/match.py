@@ -43,6 +43,8 @@ class MatchClient(Pass):
     order: list[int]
     """The network's position of each class of the result."""
     scores: Scores
+    margins: Doubles
+    """Taken from each logit of the result."""
 
     @classmethod
     def from_options(cls, options: ExportOptions, card: ModelCard) -> Self | None:
@@ -58,7 +60,13 @@ class MatchClient(Pass):
                 "whole frame; train it with --augment gentle"
             )
         outer = structs.replace(outer, depth=options.depth or outer.depth)
-        return cls(card, outer, _order(card.classes, like.classes, options.like), like.scores)
+        order = _order(card.classes, like.classes, options.like)
+        margins = options.new_class_margin * (np.arange(len(order)) >= len(like.classes))
+        if margins.any() and card.scores != "logits":
+            raise WcnnError(
+                f"--new-class-margin needs a model that gives logits, not {card.scores}"
+            )
+        return cls(card, outer, order, like.scores, margins)
 
     def update_card(self, card: ModelCard) -> ModelCard:
         is_ours = card.graph is None and self.scores == "logits"
@@ -100,6 +108,7 @@ class MatchClient(Pass):
             resized = gain * (rows.weights @ images @ cols.weights.T) + offset
             padded = np.pad(resized, [(0, 0), (0, 0), rows.mirrored, cols.mirrored], "reflect")
             scores = reference.logits(padded.astype(np.float32))[:, self.order]
+            scores = scores - self.margins.astype(np.float32)
             if self.inner.scores == "logits" != self.scores:
                 return np.exp(log_softmax(scores)).astype(np.float32)
             if self.inner.scores != "logits" == self.scores:
@@ -136,6 +145,8 @@ class MatchClient(Pass):
         result = model.graph.outputs[0]
         if self.order != sorted(self.order):
             result = tape("Gather", result, self.order, axis=1)
+        if self.margins.any():
+            result = tape("Sub", result, self.margins)
         if self.inner.scores == "logits" != self.scores:
             result = tape("Softmax", result, axis=1)
         if self.inner.scores != "logits" == self.scores:
