@@ -11,6 +11,7 @@ from wcnn.data.json_labels import read_json_rows
 from wcnn.data.label_tables import classes_of
 from wcnn.errors import WcnnError, error_context, warn
 from wcnn.io.reading import Rows, is_image_name, parse_csv, read_text
+from wcnn.io.spreadsheets import from_text
 
 _WHOLE_LINE = "\x1f"  # a separator that no text holds
 _SAMPLED = 2**16
@@ -92,6 +93,7 @@ def _text_table(text: str, path: Path, images: _Images) -> tuple[list[str], Rows
 
     def parsed(text: str, separator: str, *, strict: bool) -> Rows:
         rows = parse_csv(text, separator, path, strict=strict)
+        rows = {where: list(map(from_text, cells)) for where, cells in rows.items()}
         return _with_whole_names(rows, images) if separator == " " else rows
 
     samples = {each: parsed(text[:_SAMPLED], each, strict=False) for each in f"\t,; {_WHOLE_LINE}"}

@@ -24,6 +24,11 @@ def as_text(name: str) -> str:
     return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
 
 
+def from_text(cell: str) -> str:
+    """Undo ``as_text``."""
+    return cell[1:] if cell[:1] == "'" and _NOT_TEXT.fullmatch(cell[1:]) else cell
+
+
 def encode_csv(rows: Iterable[Iterable[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(rows)
