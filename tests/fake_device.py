@@ -191,6 +191,15 @@ class FakeEngine:
         self.invalidates_capture = False
         self.refuses_capture = False
 
+    def _add_unknown(self):
+        """Give a second output, which is the highest score."""
+        self._types["unknown"], self._shapes["unknown"] = np.float32, (-1, 1)
+
+    def _compute(self, images, logits, unknown=None):
+        np.copyto(logits, self._function(images))
+        if unknown is not None:
+            np.copyto(unknown, logits.max(axis=1, keepdims=True))
+
     def get_tensor_shape(self, name):
         return self._library.Dims(self._shapes[name])
 
@@ -214,13 +223,15 @@ class FakeEngine:
 
     def execute_async_v3(self, stream):
         assert self._cuda.live[stream][0] == "stream"
-        shapes = {"images": self._shape, "logits": (self._shape[0], self._shapes["logits"][1])}
-        images, logits = (_array(self._addresses[n], s, self._types[n]) for n, s in shapes.items())
-        assert all(self._cuda.holds("device", a.ctypes.data, a.nbytes) for a in (images, logits))
+        shapes = {name: (self._shape[0], *self._shapes[name][1:]) for name in self._types}
+        arrays = {
+            name: _array(self._addresses[name], s, self._types[name]) for name, s in shapes.items()
+        }
+        assert all(self._cuda.holds("device", a.ctypes.data, a.nbytes) for a in arrays.values())
         if self._cuda.is_capturing and self.invalidates_capture:
             self._cuda.invalidate_capture()
         if self._cuda.is_capturing and self.refuses_capture:
             return False
         if not self.refuses_to_run:
-            self._cuda.enqueue(lambda: np.copyto(logits, self._function(images)), COMPUTE_MS)
+            self._cuda.enqueue(lambda: self._compute(**arrays), COMPUTE_MS)
         return not self.refuses_to_run

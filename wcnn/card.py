@@ -16,6 +16,7 @@ from wcnn.types import Colour, Size
 INPUT_NAME = "images"
 STEM_OUTPUT = "stem"
 OUTPUT_NAME = "logits"
+UNKNOWN_OUTPUT = "unknown"
 
 # The card's key in a safetensors header and in ONNX metadata.
 CARD_KEY = "wcnn.card"
@@ -158,6 +159,17 @@ class Unsure(msgspec.Struct, frozen=True, kw_only=True):
     """Of the calibration images."""
 
 
+class Unknown(msgspec.Struct, frozen=True, kw_only=True):
+    """An input belongs to no class if the graph's output ``unknown`` is above ``threshold``."""
+
+    threshold: float
+    share: float
+    """Of images like the calibration ``images``, which are refused all the same."""
+    images: int
+    directions: int = 0
+    """Those in which a class's features vary most, and which the distance discounts."""
+
+
 class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     """How the model was exported, and how closely the result followed PyTorch."""
 
@@ -177,6 +189,7 @@ class ExportInfo(msgspec.Struct, frozen=True, kw_only=True):
     """The size of the raw frames that the graph takes, and resizes itself."""
     operating_point: OperatingPoint | None = None
     unsure: Unsure | None = None
+    unknown: Unknown | None = None
     untested_classes: tuple[str, ...] = ()
     """Those that no calibration image showed, so that INT8 may have lost them."""
 
@@ -265,6 +278,11 @@ class ModelCard(msgspec.Struct, frozen=True, kw_only=True, metaclass=_CheckedArg
     def unsure(self) -> Unsure | None:
         """The threshold of an export with ``--unsure``."""
         return self.export.unsure if self.export else None
+
+    @property
+    def unknown(self) -> Unknown | None:
+        """The threshold of an export with ``--unknown``."""
+        return self.export.unknown if self.export else None
 
     @property
     def fed_size(self) -> Size:

@@ -31,7 +31,7 @@ _GROUPS = [
         "--phase-lock",
         "--lock-margin --lock-cutoff --form --taps --blend-with --blend",
     ),
-    FlagGroup("Thresholds", "--recall --unsure", "--label-file --label-column"),
+    FlagGroup("Thresholds", "--recall --unsure --unknown", "--label-file --label-column"),
     FlagGroup(
         "A model without a card",
         "--labels --mean --std",

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 from PIL import Image
 
-from wcnn.card import INPUT_NAME, OUTPUT_NAME, ExportInfo, ModelCard, Preprocessing
+from wcnn.card import INPUT_NAME, OUTPUT_NAME, UNKNOWN_OUTPUT, ExportInfo, ModelCard, Preprocessing
 from wcnn.data.transforms import centre_crop, uncropped_size
 from wcnn.errors import WcnnError
 from wcnn.io.reading import file_kind
@@ -49,6 +49,8 @@ class ClientCheck(msgspec.Struct, frozen=True, kw_only=True):
     scores: list[float]
     answer: str
     unsure: bool
+    unknown_score: float | None = None
+    unknown: bool = False
 
 
 CLIENT_CHECK = Format("wcnn-client-check", 1, ClientCheck)
@@ -176,6 +178,13 @@ def _thresholds(card: ModelCard, export: ExportInfo) -> Iterator[tuple[str, str]
         lead = "best - second" if card.scores == "logits" else "ln(best / second)"
         share = f"{100 * unsure.share:g}% of the calibration images"
         yield "Unsure", f"If {lead} < {unsure.lead:.6g}, as for {share}."
+    if unknown := export.unknown:
+        yield (
+            "Unknown",
+            f"If the output {UNKNOWN_OUTPUT!r}, N x 1, is over {unknown.threshold:.6g}, the image "
+            f"belongs to no class: ignore its scores. Set on {unknown.images} images, to refuse "
+            f"{100 * unknown.share:g}% of those like them.",
+        )
 
 
 def _named(size: Size) -> str:
@@ -201,7 +210,7 @@ def write_check(path: Path, folder: Path) -> list[Path]:
         batch = classifier.stacked(
             [pixels if card.frame else centre_crop(image, card.preprocessing)]
         )
-        outputs = engine.run(batch)
+        outputs, (unknown,) = engine.outputs(batch)
         ((feed, _),) = fitted_batches(engine.info, batch)
         signature = engine.signature if isinstance(engine, OnnxEngine) else None
         feed = signature.feed(feed) if signature else feed
@@ -214,6 +223,8 @@ def write_check(path: Path, folder: Path) -> list[Path]:
         scores=outputs[0].tolist(),
         answer=card.classes[log_p.argmax()],
         unsure=bool(leads(log_p)[0] < classifier.least_sure_lead),
+        unknown_score=float(unknown) if card.unknown else None,
+        unknown=bool(unknown > engine.info.unknown_above),
     )
     png = io.BytesIO()
     image.save(png, "PNG")

@@ -86,6 +86,7 @@ class DropIn:
         tape = Tape(graph)
         fed = ir.serde.deserialize_value_info_proto(self._input(card.preprocessing.size), None)
         ir.convenience.replace_all_uses_with(graph.inputs[0], self._to_images(tape, fed))
+        unknown = [graph.outputs.pop()] if card.unknown else []
         scores, *others = graph.outputs
         given = [self._from_scores(tape, graph, scores, card)]
         given += [tape("Identity", each) for each in others[: len(names) - 1]]
@@ -96,6 +97,7 @@ class DropIn:
         for value, each in zip(graph.outputs, declared, strict=True):
             ir.serde.deserialize_value_info_proto(each, value)
             value.name = each.name
+        graph.outputs.extend(unknown)
         if self._width_for(card) != self.width:
             assert fed.shape is not None
             given[0].shape = ir.Shape([fed.shape[0], len(card.classes)])

@@ -66,6 +66,14 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
     unsure: float | None = option(
         None, "Call this share of --calibration's answers unsure: 0.1, say.", "SHARE", gt=0, lt=1
     )
+    unknown: float | None = option(
+        None,
+        "Add an output for inputs of no class, which this share of --calibration passes: 0.02, "
+        "say. 0 takes it off.",
+        "SHARE",
+        ge=0,
+        le=0.5,
+    )
     label_file: StrPath | None = option(None, "The classes of a flat --calibration.", "FILE")
     label_column: str | None = option(None, "The classes' column, by title or number.", "COLUMN")
     model: str | None = option(None, "The network that bare weights fit, if no ResNet.", "NAME")
@@ -126,16 +134,16 @@ class ExportOptions(CardOptions, GraphOptions, LockOptions):
             raise WcnnError("--new-class-margin needs --like, whose classes are the old ones")
         if self.frame and self.input == "float32":
             raise WcnnError("--frame takes bytes; drop --input float32")
-        for name in ("recall", "unsure"):
-            if getattr(self, name) is not None and self.calibration is None:
+        for name in ("recall", "unsure", "unknown"):
+            if getattr(self, name) not in (None, 0) and self.calibration is None:
                 raise WcnnError(
                     f"{flag_name(name)} needs --calibration DIR, with images that the model has "
                     "not learned from"
                 )
-        takes_labels = self.recall is not None or self.precision == "int8" or self.phase_lock
+        takes_labels = any([self.recall, self.unknown, self.phase_lock, self.precision == "int8"])
         if (self.label_file or self.label_column) and not (takes_labels and self.calibration):
             raise WcnnError(
-                "--label-file and --label-column are for --recall, --precision int8 or "
+                "--label-file and --label-column are for --recall, --unknown, --precision int8 or "
                 "--phase-lock, with --calibration"
             )
 

@@ -29,6 +29,7 @@ from wcnn_export.passes.protocol import Pass
 from wcnn_export.passes.small_maps import SmallMaps
 from wcnn_export.passes.thresholds import SetOperatingPoint, SetUnsure
 from wcnn_export.passes.transformer.simplify import SimplifyTransformer
+from wcnn_export.passes.unknown.output import AddUnknown, DropUnknown
 from wcnn_export.sources.onnx_file import OnnxSource
 from wcnn_export.sources.protocol import Source
 from wcnn_export.targets.onnx import OnnxTarget
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from torch import nn
 
 PASSES: tuple[type[Pass], ...] = (
+    DropUnknown,
     SetInputSize,
     SmallMaps,
     SimplifyTransformer,
@@ -50,6 +52,7 @@ PASSES: tuple[type[Pass], ...] = (
     MatchClient,
     SetOperatingPoint,
     SetUnsure,
+    AddUnknown,
     ByteInput,
     FrameInput,
 )
@@ -133,6 +136,11 @@ def _with_input_of_like(options: ExportOptions, out: StrPath | None) -> ExportOp
     if out is not None:
         check_output(out, options.like, replaces=("onnx", "tensorrt"))
     card = read_like(Path(options.like)).card
+    if card.unknown and options.unknown is None:
+        raise WcnnError(
+            f"--like {options.like}: its client may read the output 'unknown'; give --unknown "
+            f"{card.unknown.share:g} and --calibration, or --unknown 0"
+        )
     if options.input or not card.takes_bytes:
         return options
     return replace(options, input="uint8", frame=options.frame or card.frame)
@@ -195,6 +203,6 @@ def _plan(options: ExportOptions, card: ModelCard) -> tuple[list[Pass], ModelCar
             card = planned.update_card(card)
     if options.calibration is not None and not any(each.uses_calibration for each in passes):
         raise WcnnError(
-            "--calibration is for --precision int8, --recall, --unsure, or adding a phase lock"
+            "--calibration is for --precision int8, --recall, --unsure, --unknown, or a new lock"
         )
     return passes, card

@@ -77,6 +77,9 @@ class Verifier:
             log.info(f"Verified {found}.")
         return with_export_info(card, logit_error=error)
 
+    def unknown_scores(self, engine: Engine) -> Floats:
+        return np.concatenate([engine.outputs(batch).unknown for batch in self._batches])
+
     def compare(self, run: Callable[[Floats], Floats], card: ModelCard, runner: str) -> float:
         """Return the error of what ``run`` gives, unless it is too large for the precision."""
         assert card.export is not None

@@ -13,7 +13,7 @@ from wcnn.options import checked
 from wcnn.spec import ModelSpec
 from wcnn.types import StrPath
 from wcnn_runtime.engines.graph import GraphCounts
-from wcnn_runtime.metrics.intervals import Estimate
+from wcnn_runtime.metrics.intervals import Estimate, mean_of
 from wcnn_runtime.metrics.rare_classes import least_to_judge, needs_every_class
 
 # Fewer timed calls give no interval worth the name.
@@ -79,6 +79,17 @@ class ClassResult(msgspec.Struct, frozen=True, kw_only=True):
     images: int
     recall: Estimate
     flip_rate: Estimate
+    refused: Estimate | None = None
+    """The share that a model with ``--unknown`` calls unknown."""
+
+
+class Refusals(msgspec.Struct, frozen=True, kw_only=True):
+    """What a model with ``--unknown`` says of some images."""
+
+    images: int
+    refused: Estimate
+    flip_rate: Estimate
+    """Of the verdict, counted as that of the class is."""
 
 
 class Confusion(msgspec.Struct, frozen=True):
@@ -125,6 +136,8 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
     """The images' classes that only other models know. Their images count as wrong."""
     sure: SureAnswers | None = None
     """By the model's own threshold. Every other figure is of all images, sure or not."""
+    refusals: Refusals | None = None
+    """Every other figure takes a refused image's answer like any other."""
     sure_curve: list[SureAnswers] = []
     recall_curve: list[tuple[float, float]] = []
     """For two ``classes``: their recalls, as the threshold between them moves."""
@@ -149,6 +162,16 @@ class Quality(msgspec.Struct, frozen=True, kw_only=True):
         if self.mean_recall and self.mean_recall.low <= 1 / max(2, self.class_count):
             found.append("on these images its accuracy cannot be told from guessing")
         return found
+
+    def top1_in(self, mix: dict[str, int]) -> Estimate:
+        """Return the top-1 accuracy on images with these counts of the classes."""
+        weights = [mix.get(each.name, 0) for each in self.classes]
+        return mean_of([each.recall for each in self.classes], weights)
+
+    def most_refused(self) -> ClassResult | None:
+        """Return the class that is most surely called unknown, if any of its images is."""
+        refused = {each: each.refused.low for each in self.classes if each.refused}
+        return max(filter(refused.get, refused), key=refused.__getitem__, default=None)
 
     def worst_classes(self) -> list[ClassResult]:
         return sorted(self.classes, key=lambda each: (each.recall.value, -each.images))
@@ -218,6 +241,8 @@ class ModelResult(msgspec.Struct, frozen=True, kw_only=True):
     speeds: list[Speed]
     quality: Quality | None
     comparison: Comparison | None
+    unknown_data: Refusals | None = None
+    """On the images of ``--unknown-data``."""
     seen_images: int | None = None
     """How many of the scored images it learned from; ``None`` where its card cannot tell."""
     cuda_graphs: bool | None = None

@@ -188,7 +188,7 @@ def test_predict_marks_the_near_ties(decided, parts, tmp_path):
     assert len(unsure) == printed.count("(unsure)") == round(0.2 * 89)
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines()))
     assert sum(int(row["unsure"]) for row in rows) == len(unsure)
-    assert {row["format_version"] for row in rows} == {"3"}
+    assert {row["format_version"] for row in rows} == {"4"}
 
 
 def test_the_bench_scores_the_sure_and_lists_each_image(decided, parts, tmp_path):

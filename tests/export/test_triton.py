@@ -198,7 +198,7 @@ def serving(folder):
             assert given["parameters"]["binary_data_size"] == len(body) - length
             array = np.frombuffer(body[length:], {"UINT8": "u1", "FP32": "<f4"}[kind])
             (logits,) = session.run(None, {given["name"]: array.reshape(given["shape"])})
-            self.reply("infer", {"outputs": [{"data": logits.ravel().tolist()}]})
+            self.reply("infer", {"outputs": [{"name": "logits", "data": logits.ravel().tolist()}]})
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         Thread(target=server.serve_forever, daemon=True).start()

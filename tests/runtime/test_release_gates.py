@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from tests.support import SAMPLES, fails, run, succeeds
 from tests.toy_models import colour_model, jumpy_model, linear_model
 from wcnn_runtime import BenchOptions, benchmark, load_results, save_results
-from wcnn_runtime.bench.classes import ClassScores, mean_of
+from wcnn_runtime.bench.classes import ClassScores
 from wcnn_runtime.cli.bench import bench
-from wcnn_runtime.metrics.intervals import Estimate, required_sample_size
+from wcnn_runtime.metrics.intervals import Estimate, mean_of, required_sample_size
 from wcnn_runtime.report.sentences import conditions, findings
 from wcnn_runtime.report.tables import detail_tables, main_tables
 

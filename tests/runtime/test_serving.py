@@ -15,6 +15,7 @@ from tests.toy_models import colour_model, jumpy_model
 from wcnn_runtime import open_engine, predict
 from wcnn_runtime.cli.predict import as_csv
 from wcnn_runtime.cli.predict import predict as command
+from wcnn_runtime.engines.protocol import Outputs
 from wcnn_runtime.inference.predict import PREDICTIONS, Guess, Prediction, Predictions
 
 
@@ -75,7 +76,7 @@ def test_a_table_in_natural_order_whose_names_stay_text(tmp_path, monkeypatch):
     }
     assert sum(float(row["probability"]) for row in rows) == pytest.approx(2, abs=1e-4)
     stored = (SAMPLES / "v3/predictions.csv").read_text("utf-8-sig")
-    assert list(rows[0]) == stored.split()[0].split(",")
+    assert list(rows[0]) == [*stored.split()[0].split(","), "unknown"]
     (tmp_path / "labels.csv").write_text("file,label\n")
     fails(command, model, "--csv", "labels.csv", "--", "-in", saying="another kind of file")
 
@@ -219,7 +220,7 @@ def test_a_late_failure_saves_and_prints_what_was_finished(photos, tmp_path):
     told = fails(command, *photos, "--csv", "p.csv", saying=["2.png: damaged", "unfinished: 2"])
     assert [line[:8] for line in told.stdout.splitlines()] == ["in/0.png", "in/1.png"]
     saved = PREDICTIONS.decode((tmp_path / "p.json").read_text(), "p.json")
-    assert (saved.format_version, len(saved.predictions)) == (3, 2)
+    assert (saved.format_version, len(saved.predictions)) == (4, 2)
     assert saved.unfinished.startswith("in/2.png: damaged")
     rows = list(csv.DictReader((tmp_path / "p.csv").read_text("utf-8-sig").splitlines()))
     assert [row["rank"] for row in rows] == ["1", "1", "unfinished"]
@@ -231,7 +232,7 @@ def test_what_is_passed_over_is_counted_and_saved(photos, tmp_path):
     assert "1, such as in/raw.dng" in told
     saved = PREDICTIONS.decode((tmp_path / "p.json").read_text(), "p.json")
     assert (saved.skipped, saved.ignored) == (["in/2.png"], ["in/raw.dng"])
-    assert (saved.format_version, saved.unfinished) == (3, None)
+    assert (saved.format_version, saved.unfinished) == (4, None)
 
 
 def test_a_failed_save_loses_no_other_output(photos, tmp_path, monkeypatch):
@@ -252,7 +253,7 @@ def test_the_error_holds_the_answers_before_a_bad_path_or_a_failing_engine(engin
     assert len(caught.value.partial.predictions) == 3
     monkeypatch.setattr("wcnn_runtime.inference.inputs._BATCH_PIXELS", 2 * 16 * 16)
     outputs = iter([np.zeros((2, 3)), np.full((1, 3), np.nan)])
-    monkeypatch.setattr(engine, "run", lambda _: next(outputs))
+    monkeypatch.setattr(engine, "outputs", lambda images: Outputs.of(len(images), next(outputs)))
     with pytest.raises(wcnn.WcnnError, match="not finite") as caught:
         predict(engine, COLOURS)
     assert len(caught.value.partial.predictions) == 2

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import wcnn
-from wcnn.card import ExportInfo
+from wcnn.card import ExportInfo, Unknown
 from wcnn.spec import parse_name
 from wcnn_runtime import BenchOptions, benchmark, load_results, open_engine, save_results
 from wcnn_runtime.engines.tensorrt.sidecar import SIDECAR, Sidecar, sidecar_path
@@ -81,6 +81,16 @@ def test_batches_are_padded_and_split_to_fit_the_profile(device, tmp_path, flavo
     engine.close()
     with pytest.raises(wcnn.WcnnError, match="closed"):
         engine.run(noise(2))
+
+
+@pytest.mark.parametrize("cuda_graphs", [False, True])
+def test_the_output_unknown_comes_back_too(device, tmp_path, cuda_graphs):
+    device._add_unknown()
+    export = ExportInfo(unknown=Unknown(threshold=1, share=0.02, images=50))
+    with open_engine(write_engine(tmp_path, export=export), cuda_graphs=cuda_graphs) as engine:
+        scores, unknown = engine.outputs(noise(17))
+    np.testing.assert_array_equal(scores, mean_colour(noise(17)))
+    np.testing.assert_array_equal(unknown, scores.max(axis=1))
 
 
 def test_a_graph_is_captured_once_for_a_steady_batch(device, fake_cuda, tmp_path):

@@ -29,12 +29,14 @@ class TritonPythonModel:
         file = Path(arguments["model_repository"], arguments["model_version"], "model.onnx")
         self.session = onnxruntime.InferenceSession(file)
         check(self.session.get_inputs(), config["input"][0], config["max_batch_size"] > 0)
-        check(self.session.get_outputs(), config["output"][0], config["max_batch_size"] > 0)
+        for stated in config["output"]:
+            check(self.session.get_outputs(), stated, config["max_batch_size"] > 0)
+        self.names = [stated["name"] for stated in config["output"]]
 
     def execute(self, requests):
         time.sleep(0.05)  # so that requests queue up, as they do behind a real network
         parts = [triton.get_input_tensor_by_name(each, "images").as_numpy() for each in requests]
-        (logits,) = self.session.run(["logits"], {"images": np.concatenate(parts)})
+        outputs = self.session.run(self.names, {"images": np.concatenate(parts)})
         ends = np.cumsum([len(part) for part in parts])
-        outputs = [triton.Tensor("logits", rows) for rows in np.split(logits, ends[:-1])]
-        return [triton.InferenceResponse([output]) for output in outputs]
+        each = zip(*(np.split(output, ends[:-1]) for output in outputs), strict=True)
+        return [triton.InferenceResponse(list(map(triton.Tensor, self.names, own))) for own in each]

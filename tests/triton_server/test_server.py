@@ -7,6 +7,7 @@ import numpy as np
 import onnx
 import pytest
 
+from tests.export.test_unknown import COLOURS, fill
 from tests.support import noise_image, succeeds
 from tests.toy_models import colour_model, jumpy_model, linear_model
 from tests.triton_support import released_repository, run_client, serve_fixed_batch
@@ -61,6 +62,17 @@ def test_the_client_gives_the_answers_of_predict(triton, tmp_path, batch, flags,
     file = serve(triton, sensitive_model(tmp_path, batch=batch), *flags.split())
     assert triton.ask("models/m/config")["max_batch_size"] == max_batch
     assert_client_agrees(triton, file)
+
+
+@pytest.mark.parametrize("batch", ["N", 2])
+def test_the_client_says_unknown(triton, tmp_path, batch):
+    known = fill(tmp_path / "known", COLOURS, range(10))
+    source = colour_model(tmp_path / "theirs.onnx", size=32, batch=batch)
+    file = serve(triton, source, "--unknown", 0.05, "--calibration", known)
+    images = [known / "red/1.png", *photos(tmp_path)]
+    done = run_client(triton.repository / "m", triton.url("m"), *images)
+    assert done.stdout == succeeds(predict, file, *images).stdout
+    assert done.stdout.count("(unknown)") == 2
 
 
 def test_a_batch_fixed_by_a_reshape(triton, tmp_path):

@@ -219,6 +219,11 @@ def read_labelled_images(
     return LabelledImages(folder, files, labels)
 
 
+def images_for_unknown(share: float) -> int:
+    """Return the fewest images that can set a threshold which refuses this share."""
+    return max(10, math.ceil(1 / share - 1e-9))
+
+
 def images_for_recall(share: float) -> int:
     """Return the fewest images of a class on which a threshold can be set to this recall."""
     return math.ceil(share / (1 - share) - 1e-9)

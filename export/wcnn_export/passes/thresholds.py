@@ -61,10 +61,10 @@ class SetOperatingPoint(Pass):
         count = int((targets == index).sum())
         if count < (needed := images_for_recall(target)):
             need = f"a recall of {100 * target:g}% needs {needed}"
-            raise _too_few(labelled, images, f"images of {label!r}", f"{count}; {need}")
+            raise too_few(labelled, images, f"images of {label!r}", f"{count}; {need}")
         if count == len(images):
             need = "without them, the threshold's false alarms are unknown"
-            raise _too_few(labelled, images, "images of other classes", f"0; {need}")
+            raise too_few(labelled, images, "images of other classes", f"0; {need}")
         point = OperatingPoint(label=label, target=target, shift=0, recall=0, images=count)
         return cls(index, images, targets, point, card.scores)
 
@@ -200,7 +200,7 @@ class SetUnsure(Pass):
         needed = math.ceil(1 / min(options.unsure, 1 - options.unsure) - 1e-9)
         if len(images) < needed:
             need = f"--unsure {options.unsure:g} needs {needed}"
-            raise _too_few(every, images, "images", f"{len(images)}; {need}")
+            raise too_few(every, images, "images", f"{len(images)}; {need}")
         sample = images.balanced_sample(_MOST_IMAGES, 0)
         return cls(sample.paths(), Unsure(lead=0, share=options.unsure))
 
@@ -223,7 +223,7 @@ class SetUnsure(Pass):
         return proto
 
 
-def _too_few(every: LabelledImages, used: LabelledImages, which: str, need: str) -> WcnnError:
+def too_few(every: LabelledImages, used: LabelledImages, which: str, need: str) -> WcnnError:
     remedy = "Train with --test-share 0.3, or name others" if len(every) > len(used) else "Add more"
     return WcnnError(
         f"{every.folder}: has too few {which} that the model has not learned from, {need}. {remedy}"

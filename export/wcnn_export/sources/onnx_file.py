@@ -98,6 +98,7 @@ class OnnxSource(Source):
                 takes = "RGB bytes" if is_bytes else "normalised RGB floats"
                 log.info(f"The result takes {takes} as `images`, and gives only `logits`.")
             count = self._output_count
+            others = (*others, *self._signature.read[1:])
             proto = with_standard_interface(proto, self._signature, count, card.scores, others)
         outputs = partial(self._outputs, widen=is_standardised and self._output_count == 1)
         return with_card(proto, card), Reference(outputs, str(self._file), is_8_bit=True)

@@ -15,7 +15,7 @@ from wcnn_export.options import ExportOptions
 from wcnn_export.targets.onnx import OnnxTarget
 from wcnn_export.targets.protocol import Artifact, Target
 from wcnn_export.targets.tensorrt_builder import BuildLog, build_plan
-from wcnn_export.verify import Verifier
+from wcnn_export.verify import Verifier, relative_error, require_close
 from wcnn_runtime.engines.cuda import Gpu, find_gpu, require_gpu
 from wcnn_runtime.engines.graph import count_graph
 from wcnn_runtime.engines.protocol import EngineOptions, Flavour
@@ -53,12 +53,17 @@ class TensorRtTarget(Target):
             )
         with self._on_cpu.open(proto) as graph:  # which needs no GPU, and fails sooner
             plan, sidecar, build_log = self._plan(proto, verify(graph))
+            unknown = verify.unknown_scores(graph) if sidecar.card.unknown else None
         log.info(build_log.summary())
         if self._gpu is None:
             warn("The ONNX graph is verified, but the engine has not run, for lack of a GPU.")
         else:
             with TensorRtEngine(_NAME, plan, sidecar, EngineOptions()) as engine:
                 sidecar = replace(sidecar, card=verify(engine), verified_on_gpu=True)
+                if unknown is not None:
+                    error = relative_error(verify.unknown_scores(engine), unknown)
+                    # A distance is a small difference of large sums, so fp16 shows more in it.
+                    require_close(error, "int8", "the engine's unknown scores", "its ONNX graph")
         # Triton forms batches for any plan that takes a single image, even for a static one.
         least, _, most = sidecar.batch_profile
         return Artifact(plan, sidecar.card, sidecar, fixed_batch=most if 1 < least == most else 0)

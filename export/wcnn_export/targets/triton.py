@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import product
 from pathlib import Path
 
-from wcnn.card import INPUT_NAME, OUTPUT_NAME, ModelCard
+from wcnn.card import INPUT_NAME, OUTPUT_NAME, UNKNOWN_OUTPUT, ModelCard
 from wcnn.data.transforms import uncropped_size
 from wcnn.errors import WcnnError
 from wcnn.io.writing import check_output, write_atomic
@@ -33,9 +33,15 @@ output [
     data_type: TYPE_FP32
     dims: [ {batch}{classes} ]
     label_filename: "labels.txt"
-  }}
+  }}{unknown}
 ]
 """
+_UNKNOWN = """,
+  {{
+    name: "{name}"
+    data_type: TYPE_FP32
+    dims: [ {batch}1 ]
+  }}"""
 _BATCHING = "dynamic_batching { }\n"
 # Without a group, Triton takes every GPU that it finds.
 _ON_CPU = "instance_group [ { kind: KIND_CPU } ]\n"
@@ -43,8 +49,8 @@ _EXPLANATION = """\
 # Sizes are [height, width]. Resize with antialiasing to cover resize_to, or without keep_shape to
 # just that. Cut centre_crop, grown by margin, and mirror where the picture ends. See client.py.
 """
-# Each version has a threshold of its own, which changes no request.
-_UNSURE_LINE = re.compile(rb'^parameters { key: "wcnn.unsure_below".*\n', re.MULTILINE)
+# Each version has thresholds of its own, which change no request.
+_THRESHOLDS = re.compile(rb'(?m)^parameters { key: "wcnn.(unsure_below|unknown_above)".*\n')
 
 
 def _parameters(card: ModelCard) -> str:
@@ -68,6 +74,8 @@ def _parameters(card: ModelCard) -> str:
         explanation = "# Send whole frames of this [height, width]. The model resizes them.\n"
     if card.unsure:
         values["unsure_below"] = card.unsure.lead
+    if card.unknown:
+        values["unknown_above"] = card.unknown.threshold
     texts = {key: v if isinstance(v, str) else json.dumps(v) for key, v in values.items()}
     return explanation + "".join(
         f'parameters {{ key: "wcnn.{key}" value {{ string_value: {json.dumps(text)} }} }}\n'
@@ -100,15 +108,17 @@ class TritonModel:
         file = "model.onnx" if options.engine == "onnx" else "model.plan"
         self.model_path = self._folder / version / file
 
-    def _config(self, fixed_batch: int, is_for_cpu: bool) -> str:
+    def _config(self, fixed_batch: int, is_for_cpu: bool, has_unknown: bool) -> str:
         """Return the config, short of its parameters. A fixed batch is one more dimension."""
         card = self._card
         mean, std = list(card.preprocessing.mean), list(card.preprocessing.std)
+        batch = f"{fixed_batch}, " if fixed_batch else ""
         interface = _CONFIG.format(
             name=self._folder.name,
             platform="onnxruntime_onnx" if self._options.engine == "onnx" else "tensorrt_plan",
             max_batch=0 if fixed_batch else self._options.batch_profile[2],
-            batch=f"{fixed_batch}, " if fixed_batch else "",
+            batch=batch,
+            unknown=_UNKNOWN.format(name=UNKNOWN_OUTPUT, batch=batch) if has_unknown else "",
             input=INPUT_NAME,
             output=OUTPUT_NAME,
             type="TYPE_UINT8" if card.takes_bytes else "TYPE_FP32",
@@ -121,21 +131,22 @@ class TritonModel:
     def _replaceable_configs(self) -> Iterator[str]:
         """Yield each config of ours whose requests all suit the new version."""
         least, _, most = self._options.batch_profile
-        parameters = _parameters(with_export_info(self._card, unsure=None))
-        for fixed_batch, is_for_cpu in product((0, most) if least == most else (0,), (False, True)):
-            yield self._config(fixed_batch, is_for_cpu) + parameters
+        parameters = _parameters(with_export_info(self._card, unsure=None, unknown=None))
+        batches = (0, most) if least == most else (0,)
+        for form in product(batches, (False, True), {False, bool(self._card.unknown)}):
+            yield self._config(*form) + parameters
 
     def _check(self, name: str, allowed: Iterable[str]) -> None:
         path = self._folder / name
         if not path.is_file():
             check_output(path)
-        elif _UNSURE_LINE.sub(b"", path.read_bytes()) not in map(str.encode, allowed):
+        elif _THRESHOLDS.sub(b"", path.read_bytes()) not in map(str.encode, allowed):
             raise WcnnError(f"{path}: differs from what this model needs; {self._remedy}")
 
     def write_config(self, artifact: Artifact) -> None:
         write_atomic(self._folder / "labels.txt", self._labels.encode())
         path = self._folder / "config.pbtxt"
-        config = self._config(artifact.fixed_batch, artifact.is_for_cpu)
+        config = self._config(artifact.fixed_batch, artifact.is_for_cpu, bool(self._card.unknown))
         config += _parameters(artifact.card)
         is_changed = path.exists() and path.read_bytes() != config.encode()
         write_atomic(path, config.encode())

@@ -63,7 +63,8 @@ def pixels_of(path: str, stated: dict[str, str]) -> np.ndarray:
     return np.pad(np.asarray(window), missing, "symmetric")
 
 
-def probabilities_of(path: str, url: str, config: dict[str, Any]) -> np.ndarray:
+def probabilities_of(path: str, url: str, config: dict[str, Any]) -> np.ndarray | None:
+    """Return each class's, or ``None`` for an image that belongs to no class."""
     stated = {k.removeprefix("wcnn."): v["string_value"] for k, v in config["parameters"].items()}
     # A model that Triton cannot batch has its fixed batch in dims.
     count = 1 if config["max_batch_size"] else config["input"][0]["dims"][0]
@@ -79,7 +80,10 @@ def probabilities_of(path: str, url: str, config: dict[str, Any]) -> np.ndarray:
         "Content-Type": "application/octet-stream",
     }
     answer = ask(Request(f"{url}/infer", head.encode() + batch.tobytes(), headers))
-    scores = np.reshape(answer["outputs"][0]["data"], (count, -1))[0]
+    outputs = {each["name"]: np.reshape(each["data"], (count, -1))[0] for each in answer["outputs"]}
+    if "unknown_above" in stated and outputs["unknown"][0] > float(stated["unknown_above"]):
+        return None
+    scores = outputs["logits"]
     if stated["scores"] != "logits":
         return scores
     odds = np.exp(scores - scores.max())
@@ -94,6 +98,9 @@ def main(url: str, *paths: str) -> None:
         sys.exit(f"{url}: its config does not state the preprocessing; export the model again")
     for path in paths:
         probabilities = probabilities_of(path, url, config)
+        if probabilities is None:
+            print(f"{path}: (unknown)")
+            continue
         best = np.argsort(-probabilities, kind="stable")[:5]
         guesses = ", ".join(f"{labels[k]} {probabilities[k]:.1%}" for k in best)
         lead = float(config["parameters"].get("wcnn.unsure_below", {}).get("string_value", 0))

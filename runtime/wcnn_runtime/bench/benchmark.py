@@ -20,7 +20,7 @@ from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.bench.paper_cost import paper_cost
 from wcnn_runtime.bench.provenance import Snapshot, describe_machine, file_version, take_snapshot
 from wcnn_runtime.bench.speed import measure_speeds
-from wcnn_runtime.bench.test_set import read_test_images
+from wcnn_runtime.bench.test_set import read_test_images, read_unknown_images
 from wcnn_runtime.bench.video import VideoEvaluation
 from wcnn_runtime.engines.opening import open_with
 from wcnn_runtime.engines.protocol import EngineInfo
@@ -88,12 +88,16 @@ def run_benchmark(
         scored = engines if images is not None or options.video else []
         classifiers = [make_classifier(each, options, needs_names=has_labels) for each in scored]
         evaluation = None if images is None else Evaluation(classifiers, images, options)
+        unknowns = None
+        if options.unknown_data:
+            as_data = replace(options, data=options.unknown_data, examples=0, ten_crop=False)
+            unknowns = Evaluation(classifiers, read_unknown_images(options), as_data)
         video = VideoEvaluation(classifiers, options) if options.video else None
         speeds = measure_speeds(engines, [each.path for each in snapshots], options)
         failure = None
         try:
-            if evaluation:
-                evaluation.run()
+            for each in filter(None, (evaluation, unknowns)):
+                each.run()
             if video:
                 video.run(display_names(list(map(Path, options.video))))
         except WcnnError as error:
@@ -111,6 +115,9 @@ def run_benchmark(
         models = [_scored_model(model, evaluation, k, names[0]) for k, model in enumerate(models)]
         if rows is not None:
             rows.update(zip(names, (each.rows for each in evaluation.scorecards), strict=True))
+    if unknowns and unknowns.summary():
+        refusals = (each.refusals() for each in unknowns.scorecards)
+        models = [structs.replace(m, unknown_data=r) for m, r in zip(models, refusals, strict=True)]
     results = Results(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         machine=describe_machine(),

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from msgspec.structs import astuple
 
 from wcnn.types import Doubles
 from wcnn_runtime.bench.image_rows import ImageRows
-from wcnn_runtime.metrics.intervals import Estimate, grouped_share
+from wcnn_runtime.metrics.intervals import Estimate, grouped_share, mean_of
 from wcnn_runtime.metrics.rare_classes import lost_classes, untested
 from wcnn_runtime.results import ClassResult, Confusion, RecallLoss
 
@@ -19,8 +19,9 @@ _MOST_CONFUSIONS = 400
 class ClassScores:
     """One model's answers for labelled images, each with its flip rate and its group."""
 
-    def __init__(self, classes: Sequence[str], rows: ImageRows) -> None:
+    def __init__(self, classes: Sequence[str], rows: ImageRows, refuses: bool = False) -> None:
         self._classes = classes
+        self._refused = rows.are_unknown() if refuses else None
         self._targets, self._answers, self._flips, self._groups = rows.columns()
 
     def results(self) -> list[ClassResult]:
@@ -31,8 +32,9 @@ class ClassScores:
             groups = self._groups[own]
             recall = grouped_share(self._answers[own] == k, groups)
             flips = grouped_share(self._flips[own], groups)
-            name = self._classes[k]
-            found.append(ClassResult(name=name, images=len(groups), recall=recall, flip_rate=flips))
+            refused = None if self._refused is None else grouped_share(self._refused[own], groups)
+            shares: dict[str, Any] = {"recall": recall, "flip_rate": flips, "refused": refused}
+            found.append(ClassResult(name=self._classes[k], images=len(groups), **shares))
         return found
 
     def mean_over_classes(self, marks: Doubles) -> Estimate:
@@ -60,11 +62,3 @@ class ClassScores:
         pairs = zip(self._targets.tolist(), self._answers.tolist(), strict=True)
         wrong = Counter((a, b) for a, b in pairs if a != b).most_common(_MOST_CONFUSIONS)
         return [Confusion(self._classes[a], self._classes[b], count) for (a, b), count in wrong]
-
-
-def mean_of(shares: Sequence[Estimate]) -> Estimate:
-    """Average independent shares, and combine their intervals by Zou and Donner's MOVER."""
-    values, lows, highs = np.array(list(map(astuple, shares))).T
-    mean = float(values.mean())
-    below, above = (float(np.linalg.norm(ends - values)) / len(values) for ends in (lows, highs))
-    return Estimate(mean, mean - below, mean + above)

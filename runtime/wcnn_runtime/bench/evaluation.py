@@ -17,10 +17,11 @@ from wcnn.data.folders import canonical, report_other_files
 from wcnn.data.transforms import decode_for_each
 from wcnn.errors import BadImageError, WcnnError, warn
 from wcnn.progress import log, progress
-from wcnn.types import Doubles, Pixels
+from wcnn.types import Pixels
 from wcnn_runtime.bench.options import BenchOptions
-from wcnn_runtime.bench.scorecard import Scorecard
+from wcnn_runtime.bench.scorecard import Answers, Scorecard
 from wcnn_runtime.bench.test_set import TestImages, check_classes, count_seen
+from wcnn_runtime.engines.protocol import Outputs
 from wcnn_runtime.inference.classifier import Classifier
 from wcnn_runtime.metrics.matching import renderer_like
 from wcnn_runtime.metrics.perturbations import default_max_shift, perturbations_for
@@ -89,8 +90,8 @@ class Evaluation:
                 if chunk.indices:
                     # All first, so that a model's failure leaves the scorecards paired.
                     answers = [self._classify(each.classifier, chunk) for each in self.scorecards]
-                    for scorecard, log_p in zip(self.scorecards, answers, strict=True):
-                        scorecard.add(chunk.indices, log_p, self.scorecards[0])
+                    for scorecard, own in zip(self.scorecards, answers, strict=True):
+                        scorecard.add(chunk.indices, own, self.scorecards[0])
                 self._seconds = time.perf_counter() - began
                 advance(len(chunk.indices) + len(chunk.errors))
         if self._skipped == len(images):
@@ -142,16 +143,20 @@ class Evaluation:
                     chunk.views.setdefault(preprocessing, []).extend(group)
         return chunk
 
-    def _classify(self, classifier: Classifier, chunk: _Chunk) -> dict[str, Doubles]:
+    def _classify(self, classifier: Classifier, chunk: _Chunk) -> Answers:
         views = chunk.views[classifier.preprocessing]
         outputs = []
         calls = (views[k : k + self._per_call] for k in range(0, len(views), self._per_call))
         for batch in self._map(classifier.engine_input, calls):
             start = time.perf_counter()
-            outputs.append(classifier.engine.run(batch))
+            outputs.append(classifier.engine.outputs(batch))
             self._engine_seconds += time.perf_counter() - start
-        log_p = classifier.log_probabilities(np.concatenate(outputs))
-        return by_group(log_p.reshape(len(chunk.indices), -1, log_p.shape[1]), self._group_sizes)
+        scores, unknown = Outputs.joined(outputs)
+        shape = len(chunk.indices), -1
+        log_p = classifier.log_probabilities(scores)
+        log_p = log_p.reshape(*shape, log_p.shape[1])
+        is_unknown = (unknown > classifier.engine.info.unknown_above).reshape(shape).astype(float)
+        return Answers(by_group(log_p, self._group_sizes), by_group(is_unknown, self._group_sizes))
 
 
 def _folder_name(folder: Path) -> str:

@@ -27,6 +27,7 @@ class _Row(NamedTuple):
     answer: int
     probability: float
     lead: float
+    is_unknown: bool
     flip_rates: list[float]
 
 
@@ -45,20 +46,25 @@ class ImageRows:
         groups: Indices,
         targets: Indices | None,
         log_p: Doubles,
+        is_unknown: Doubles,
         flip_rates: Doubles,
     ) -> None:
         """Keep the centre views' images × classes, and their images × perturbations flip rates."""
         labels = np.full(len(files), _NO_LABEL) if targets is None else targets
-        columns = labels, log_p.argmax(axis=1), np.exp(log_p.max(axis=1)), leads(log_p), flip_rates
-        self._rows += map(_Row, files, *(column.tolist() for column in (groups, *columns)))
+        answers = log_p.argmax(axis=1), np.exp(log_p.max(axis=1)), leads(log_p)
+        columns = groups, labels, *answers, is_unknown > 0, flip_rates
+        self._rows += map(_Row, files, *(column.tolist() for column in columns))
 
     def columns(self) -> tuple[Indices, Indices, Doubles, Indices]:
         """Return the targets, the answers, the mean flip rates and the groups."""
-        _, groups, targets, answers, _, _, flips = map(np.array, zip(*self._rows, strict=True))
+        _, groups, targets, answers, *_, flips = map(np.array, zip(*self._rows, strict=True))
         return targets, answers, flips.mean(axis=1), groups
 
     def are_right(self) -> NDArray[np.bool_]:
         return np.array([row.answer == row.target for row in self._rows])
+
+    def are_unknown(self) -> NDArray[np.bool_]:
+        return np.array([row.is_unknown for row in self._rows])
 
     def only_answer(self) -> str | None:
         """Return the class that several images all got, if they did."""
@@ -113,13 +119,21 @@ class ImageRows:
             figures = [f"{row.probability:.6g}", int(row.lead < self._least_lead)]
             flips = (f"{rate:.6g}" for rate in row.flip_rates)
             change = _CHANGES.get((was_right, row.answer == row.target), "")
-            yield [*map(as_text, names), *figures, *flips, change, _FORMAT_VERSION]
+            yield [
+                *map(as_text, names),
+                *figures,
+                *flips,
+                change,
+                int(row.is_unknown),
+                _FORMAT_VERSION,
+            ]
 
 
 def as_csv(models: dict[str, ImageRows]) -> bytes:
     """Write a row for each image and model, with an image's rows together."""
     first = next(iter(models.values()))
     header = ["file", "model", "class", "answer", "probability", "unsure"]
-    header += [*(f"flip_rate_{name}" for name in first.perturbations), "change", "format_version"]
+    header += [f"flip_rate_{name}" for name in first.perturbations]
+    header += ["change", "unknown", "format_version"]
     by_image = zip(*(rows.cells(name, first) for name, rows in models.items()), strict=True)
     return encode_csv([header, *(row for rows in by_image for row in rows)])

@@ -12,7 +12,16 @@ from wcnn_runtime.inference.classifier import ImageOptions
 from wcnn_runtime.metrics.perturbations import PERTURBATIONS, SHIFT
 
 _KNOWN = ", ".join(PERTURBATIONS)
-_NEED_DATA = ("label_file", "test_share", "limit", "ten_crop", "max_shift", "quick", "perturb")
+_NEED_DATA = (
+    "label_file",
+    "test_share",
+    "limit",
+    "ten_crop",
+    "max_shift",
+    "quick",
+    "perturb",
+    "unknown_data",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +40,9 @@ class BenchOptions(EngineOptions, ImageOptions):
 
     data: StrPath | None = option(
         None, "Class folders, or a root with test/ or val/. A flat folder gives flips alone.", "DIR"
+    )
+    unknown_data: StrPath | None = option(
+        None, "Images of no class, which a model with --unknown should refuse.", "DIR"
     )
     label_file: StrPath | None = option(None, "The paths to score, perhaps with classes.", "FILE")
     label_column: str | None = option(None, "The classes' column, by title or number.", "COLUMN")
@@ -75,6 +87,10 @@ class BenchOptions(EngineOptions, ImageOptions):
                 check_batch(batch, info.fed_size)
         self.check_cards(engines)
         self.check_engines(engines)
+        if self.unknown_data and not any(info.card and info.card.unknown for info in engines):
+            raise WcnnError(
+                f"--unknown-data: {engines[0].path} refuses nothing; export it with --unknown"
+            )
         need_data = _NEED_DATA if self.video else (*_NEED_DATA, "skip_bad")
         for name in need_data:
             if name in self.given(BenchOptions) and self.data is None:

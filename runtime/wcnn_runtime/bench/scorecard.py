@@ -1,8 +1,10 @@
 """One model's running totals over an evaluation, and what they come to."""
 
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +16,28 @@ from wcnn.data.images import decode_image
 from wcnn.types import Doubles, Indices
 from wcnn_runtime import results
 from wcnn_runtime.bench.changes import count_changes
-from wcnn_runtime.bench.classes import ClassScores, mean_of
+from wcnn_runtime.bench.classes import ClassScores
 from wcnn_runtime.bench.image_rows import ImageRows
 from wcnn_runtime.bench.options import BenchOptions
 from wcnn_runtime.inference.classifier import Classifier
-from wcnn_runtime.metrics.intervals import PairedBootstrap, from_replicates
-from wcnn_runtime.metrics.views import CENTRE, Views, from_start, image_statistics
+from wcnn_runtime.metrics.intervals import PairedBootstrap, from_replicates, mean_of
+from wcnn_runtime.metrics.views import (
+    CENTRE,
+    Views,
+    from_start,
+    image_statistics,
+    refusal_statistics,
+)
 from wcnn_runtime.results import Comparison, FlipChange, Quality
 
 _THUMBNAIL_SIZE = 128, 128
+
+
+class Answers(NamedTuple):
+    """For each group of views, as images × views × …."""
+
+    log_p: dict[str, Doubles]
+    is_unknown: dict[str, Doubles]
 
 
 @dataclass(frozen=True)
@@ -63,16 +78,32 @@ class Scorecard:
         return self._means.groups
 
     def _class_scores(self) -> ClassScores | None:
-        return None if self._targets is None else ClassScores(self._classes, self.rows)
+        if self._targets is None:
+            return None
+        return ClassScores(self._classes, self.rows, self._refuses)
 
-    def add(self, indices: Sequence[int], log_p: dict[str, Doubles], baseline: "Scorecard") -> None:
+    @property
+    def _refuses(self) -> bool:
+        return math.isfinite(self.classifier.engine.info.unknown_above)
+
+    def refusals(self) -> results.Refusals | None:
+        if not self._refuses:
+            return None
+        refused, flips = self._means.share("refused"), self._means["refusal flips"]
+        return results.Refusals(
+            images=self.count, refused=refused, flip_rate=self._means.rate(flips)
+        )
+
+    def add(self, indices: Sequence[int], answers: Answers, baseline: "Scorecard") -> None:
         """Count some images. The baseline must have counted the same ones just before."""
         targets = None if self._targets is None else self._targets[list(indices)]
+        log_p = answers.log_p
         statistics = image_statistics(log_p, targets, self._views)
+        statistics |= refusal_statistics(answers.is_unknown, self._views)
         flips = np.column_stack([statistics[f"flip rate {f}"] for f in self.rows.perturbations])
         files = [self._images.files[k] for k in indices]
         groups = self._groups[list(indices)]
-        self.rows.add(files, groups, targets, log_p[CENTRE][:, 0], flips)
+        self.rows.add(files, groups, targets, log_p[CENTRE][:, 0], statistics["refused"], flips)
         self._means.add(statistics, [baseline._means], groups)
         self._is_stable.extend(statistics.get("stable", ()))
         if self._examples:
@@ -120,6 +151,7 @@ class Scorecard:
             lacking_classes=self._lacking,
             only_answer=self.rows.only_answer(),
             sure=self.rows.sure(),
+            refusals=self.refusals(),
             sure_curve=self.rows.sure_curve(),
             recall_curve=self.rows.recall_curve(),
         )

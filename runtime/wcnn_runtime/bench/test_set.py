@@ -54,6 +54,13 @@ def read_test_images(options: BenchOptions, engines: Sequence[EngineInfo]) -> Te
     return TestImages(unseen, available, len(sample) - len(unseen), _is_uneven(sample, available))
 
 
+def read_unknown_images(options: BenchOptions) -> TestImages:
+    """List the images of ``--unknown-data``, whatever its folders are called."""
+    root = DataRoot(options.unknown_data or "")
+    available = root.unlabelled(root.choose("test", "val", "train"))
+    return TestImages(with_groups(_sample(available, options), options.depth), available, 0, False)
+
+
 def _read_split(root: DataRoot, split: str, options: BenchOptions) -> LabelledImages:
     root.check_label_file_is_for(split)
     images = root.images(split)

@@ -33,7 +33,7 @@ _GROUPS = [
     FlagGroup(
         "Data",
         "--data --video --limit",
-        "--label-file --label-column --test-share --skip-bad --depth --seed",
+        "--unknown-data --label-file --label-column --test-share --skip-bad --depth --seed",
     ),
     FlagGroup("Steadiness", "--perturb --quick", "--max-shift --ten-crop"),
     FlagGroup(

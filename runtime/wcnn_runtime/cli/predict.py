@@ -69,7 +69,8 @@ def _print(answers: Predictions) -> None:
     for image in answers.predictions:
         guesses = ", ".join(f"{guess.label} {guess.probability:.1%}" for guess in image.top)
         mark = " (unsure)" if image.unsure else ""
-        click.echo(printable(f"{image.file}: {guesses}{mark}"))
+        answer = "(unknown)" if image.unknown else guesses + mark
+        click.echo(printable(f"{image.file}: {answer}"))
     if answers.skipped:
         say(f"Files skipped, in whole or in part: {len(answers.skipped)}.")
 
@@ -81,13 +82,14 @@ def as_csv(answers: Predictions) -> bytes:
     """
     version = answers.format_version
     rows: list[list[object]] = [
-        ["file", "rank", "label", "index", "probability", "format_version", "unsure"]
+        ["file", "rank", "label", "index", "probability", "format_version", "unsure", "unknown"]
     ]
     for image in answers.predictions:
         for rank, guess in enumerate(image.top, 1):
             cells = [as_text(guess.label), guess.index, f"{guess.probability:.6g}"]
-            rows.append([as_text(image.file), rank, *cells, version, int(image.unsure)])
-    rows += ([as_text(file), "", "", "", "", version, ""] for file in answers.skipped)
+            marks = int(image.unsure), int(image.unknown)
+            rows.append([as_text(image.file), rank, *cells, version, *marks])
+    rows += ([as_text(file), "", "", "", "", version, "", ""] for file in answers.skipped)
     if answers.unfinished:
-        rows.append(["", "unfinished", as_text(answers.unfinished), "", "", version, ""])
+        rows.append(["", "unfinished", as_text(answers.unfinished), "", "", version, "", ""])
     return encode_csv(rows)

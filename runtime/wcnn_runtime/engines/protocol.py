@@ -1,6 +1,7 @@
 """What every engine offers, and the options for opening one. Metrics know nothing else of it."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol, Self
@@ -40,6 +41,22 @@ class Timing(NamedTuple):
     """On a GPU: the time including the copies to it and back."""
 
 
+class Outputs(NamedTuple):
+    scores: Floats
+    unknown: Floats
+    """For each image: how unlike the calibration images it is. 0 without ``--unknown``."""
+
+    @classmethod
+    def of(cls, count: int, scores: Floats, unknown: Floats | None = None) -> Self:
+        """Copy the first rows of a padded batch's outputs."""
+        own = np.zeros(count, np.float32) if unknown is None else unknown[:count].flatten()
+        return cls(scores[:count].copy(), own)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Outputs"]) -> Self:
+        return cls(*(np.concatenate(each, dtype=np.float32) for each in zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class EngineInfo:
     path: Path
@@ -58,7 +75,12 @@ class EngineInfo:
     """The batch that TensorRT chose its kernels for."""
     cuda_graphs: bool = False
     other_outputs: tuple[str, ...] = ()
-    """Those of an ONNX file besides the scores."""
+    """Those of an ONNX file besides the scores and ``unknown``."""
+
+    @property
+    def unknown_above(self) -> float:
+        """The threshold of ``Outputs.unknown``. Without ``--unknown``, no image passes it."""
+        return self.card.unknown.threshold if self.card and self.card.unknown else math.inf
 
     @property
     def takes_bytes(self) -> bool:
@@ -94,6 +116,13 @@ class Engine(Protocol):
 
         Raises:
             WcnnError: For another shape or type, or once the engine is closed.
+        """
+        return self.outputs(images).scores
+
+    def outputs(self, images: Images) -> Outputs:
+        """Run as ``run`` does, and return the ``scores`` with the output ``unknown``.
+
+        An image belongs to no class if its ``unknown`` is above ``info.unknown_above``.
         """
 
     def timer(self, images: Images) -> Callable[[], Timing]:

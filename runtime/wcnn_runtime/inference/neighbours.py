@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from wcnn.types import Floats, Pixels
-from wcnn_runtime.engines.protocol import Engine, Images, Timing
+from wcnn.types import Pixels
+from wcnn_runtime.engines.protocol import Engine, Images, Outputs, Timing
 
 _TOLERANCE = 1e-4  # of the largest output
 
@@ -31,9 +31,10 @@ class OneAtATime(Engine):
         self._engine = engine
         self.info = engine.info
 
-    def run(self, images: Images) -> Floats:
+    def outputs(self, images: Images) -> Outputs:
         least = self.info.batch_range[0] if self.info.batch_range else 1
-        return np.array([self._engine.run(np.stack([image] * least))[0] for image in images])
+        runs = (self._engine.outputs(np.stack([image] * least)) for image in images)
+        return Outputs.joined(Outputs.of(1, *each) for each in runs)
 
     def timer(self, images: Images) -> Callable[[], Timing]:
         return self._engine.timer(images)

@@ -1,5 +1,6 @@
 """The likeliest classes of images and of a clip's frames."""
 
+import math
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
@@ -38,6 +39,8 @@ class Prediction(msgspec.Struct, frozen=True):
     file: str
     top: list[Guess]
     unsure: bool = False
+    unknown: bool = False
+    unknown_score: float | None = None
 
 
 class Predictions(msgspec.Struct, frozen=True, kw_only=True):
@@ -45,7 +48,8 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
 
     ``predictions`` has a ``file`` and its ``top`` guesses, best first, for each readable image.
     A guess has a ``label``, the ``index`` of its output, and a ``probability`` from 0 to 1.
-    If the model was exported with ``--unsure``, a near tie is marked ``unsure``.
+    If the model was exported with ``--unsure``, a near tie is marked ``unsure``. With
+    ``--unknown``, an image of no class is marked ``unknown``, and its guesses mean nothing.
 
     Example:
         >>> with open_engine("twin.onnx") as engine:
@@ -55,7 +59,7 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     format: str = "wcnn-predictions"
-    format_version: int = 3
+    format_version: int = 4
     model: str
     provider: str
     predictions: list[Prediction]
@@ -68,9 +72,11 @@ class Predictions(msgspec.Struct, frozen=True, kw_only=True):
     """Why the run stopped early."""
     unsure_below: float | None = None
     """The lead in logits below which answers are marked, if the model has one."""
+    unknown_above: float | None = None
+    """The threshold of ``unknown_score``, if the model has one."""
 
 
-PREDICTIONS = Format("wcnn-predictions", 3, Predictions)
+PREDICTIONS = Format("wcnn-predictions", 4, Predictions)
 
 
 def predict(
@@ -133,6 +139,7 @@ def predict(
             ignored=[canonical(str(file)) for file in inputs.ignored],
             unfinished=unfinished,
             unsure_below=card.unsure.lead if card and card.unsure else None,
+            unknown_above=card.unknown.threshold if card and card.unknown else None,
         )
 
     try:
@@ -172,14 +179,19 @@ def _answers(
     batches: Iterable[list[Crop]], classifier: Classifier, options: PredictOptions
 ) -> Iterator[Prediction]:
     smoothers = defaultdict[Stream, Smoother](lambda: Smoother(scores="probabilities"))
+    engine = classifier.engine
+    has_unknown = math.isfinite(engine.info.unknown_above)
     for batch in filter(None, batches):
-        outputs = classifier.engine.run(classifier.stacked([crop.pixels for crop in batch]))
-        rows = classifier.probabilities(outputs), classifier.log_probabilities(outputs)
-        for crop, row, log_p in zip(batch, *rows, strict=True):
+        scores, unknown = engine.outputs(classifier.stacked([crop.pixels for crop in batch]))
+        rows = classifier.probabilities(scores), classifier.log_probabilities(scores)
+        for crop, row, log_p, unlike in zip(batch, *rows, unknown.tolist(), strict=True):
             order = np.argsort(-row, kind="stable")[: options.top].tolist()
+            is_unknown = unlike > engine.info.unknown_above
             if options.smooth:
-                held = smoothers[crop.stream].update(row)
+                held = smoothers[crop.stream].update(row, is_unknown)
+                is_unknown = smoothers[crop.stream].unknown
                 order = list(dict.fromkeys([held, *order]))[: options.top]
             guesses = [Guess(classifier.classes[i], i, float(row[i])) for i in order]
             is_unsure = leads(log_p, np.array(order[0])) < classifier.least_sure_lead
-            yield Prediction(canonical(crop.name), guesses, bool(is_unsure))
+            marks = bool(is_unsure), is_unknown, unlike if has_unknown else None
+            yield Prediction(canonical(crop.name), guesses, *marks)

@@ -20,6 +20,9 @@ class Smoother:
     CUSUM test. The first to reach ``patience`` takes over: after three frames where the change is
     plain, later where it is slight, and never for a lead under 56 to 44.
 
+    The verdict ``unknown`` is held too: it changes once three frames more speak against it than
+    for it. A frame that is unknown says nothing about the classes.
+
     Args:
         patience: The evidence needed, in nats. More is steadier, and slower.
         scores: What ``update`` gets: ``engine.info.scores``.
@@ -43,13 +46,20 @@ class Smoother:
         """Forget the stream so far. The next frame's answer is its own."""
         self._held = 0
         self._evidence = np.zeros(0)
+        self._dissent = 0
+        self.unknown = False
 
-    def update(self, scores: ArrayLike) -> int:
+    def update(self, scores: ArrayLike, unknown: bool = False) -> int:
         """Take one frame's row of an engine's output, and return the index of the held class."""
         logits = self._logits(scores)
-        if not len(self._evidence):
-            self._held = int(logits.argmax())
+        self._dissent = max(0, self._dissent + (1 if unknown != self.unknown else -1))
+        if self._dissent >= _LEAST_FRAMES or not len(self._evidence):
+            self.unknown, self._dissent = bool(unknown), 0
+            # What was held before the gap is stale.
+            self._held = self._held if unknown and len(self._evidence) else int(logits.argmax())
             self._evidence = np.zeros(len(logits))
+        if unknown:
+            return self._held
         leads = logits - logits[self._held] - _SLACK
         # Counted in shares of the patience, three of which add up exactly.
         gains = np.minimum(leads * _LEAST_FRAMES / self._patience, 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from statistics import NormalDist
 from typing import NamedTuple, Self, TypeVar
 
@@ -201,3 +201,13 @@ class PairedBootstrap:
         if len(self._differing[name, baseline]) < _LEAST_GROUPS:
             estimate = including_zero(estimate)
         return Difference(estimate, (estimate.low > 0) - (estimate.high < 0))
+
+
+def mean_of(shares: Sequence[Estimate], weights: Sequence[float] | None = None) -> Estimate:
+    """Average independent shares, and combine their intervals by Zou and Donner's MOVER."""
+    weighed = np.array(weights or [1] * len(shares), float)
+    columns = np.array([(each.value, each.low, each.high) for each in shares]).T
+    values, lows, highs = columns * weighed / weighed.sum()
+    below, above = (float(np.linalg.norm(ends - values)) for ends in (lows, highs))
+    mean = float(np.average(columns[0], weights=weighed))
+    return Estimate(mean, mean - below, mean + above)

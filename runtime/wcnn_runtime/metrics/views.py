@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wcnn.data.transforms import centre_crop
 from wcnn.types import Doubles, Indices, Pixels
@@ -56,7 +57,7 @@ def in_top(scores: Doubles, targets: Indices, k: int) -> Doubles:
     return (is_known & (ahead.sum(axis=1) < k)).astype(np.float64)
 
 
-def flip_rates(answers: Indices, gap: int = 2) -> Doubles:
+def flip_rates(answers: NDArray[np.integer | np.bool_], gap: int = 2) -> Doubles:
     """Return the flip rate of top-1 classes that stand at equal steps along the last axis.
 
     For each multiple of ``gap`` steps, the share of the pairs of views that far apart which
@@ -97,6 +98,13 @@ def image_statistics(
     shown = np.hstack([log_p[CENTRE], *(from_start(log_p, each) for each in views.perturbations)])
     statistics["stable"] = (shown.argmax(axis=-1) == targets[:, None]).all(axis=1).astype(float)
     return statistics | _accuracies(log_p, targets)
+
+
+def refusal_statistics(is_unknown: dict[str, Doubles], views: Views) -> dict[str, Doubles]:
+    """Reduce each group's images × views verdicts to the centre's, and their flip rate."""
+    flips = [flip_rates(from_start(is_unknown, p) > 0, p.flip_gap) for p in views.perturbations]
+    means = [np.mean([flips[k] for k in own], axis=0) for own in views.families().values()]
+    return {"refused": is_unknown[CENTRE][:, 0], "refusal flips": np.mean(means, axis=0)}
 
 
 def _accuracies(log_p: dict[str, Doubles], targets: Indices) -> dict[str, Doubles]:

@@ -160,7 +160,29 @@ def main_tables(results: Results) -> list[Table]:
     tables = [_by_model("Accuracy and steadiness", results.models, quality)] if results.data else []
     if any(model.comparison and model.comparison.changes for model in results.models):
         tables.append(_changes(results.models))
+    if any(model.quality and model.quality.refusals for model in results.models):
+        tables.append(_refusals(results.models))
     return [*tables, _by_model("Time and memory", results.models, speed, keys=2)]
+
+
+def _refusals(models: list[ModelResult]) -> Table:
+    rows = []
+    for model in models:
+        quality = model.quality
+        if not (quality and quality.refusals):
+            continue
+        for scope, each in (("known", quality.refusals), ("of no class", model.unknown_data)):
+            if each:
+                shares = format_interval(each.refused, ".1f", 100)
+                flips = format_interval(each.flip_rate, ".2f", 100)
+                rows.append([model.name, f"{each.images} {scope}", shares, flips])
+        if most := quality.most_refused():
+            share = format_interval(most.refused, ".1f", 100)
+            rows.append(
+                [model.name, f"{most.images} {most.name:.20},\nthe most refused", share, None]
+            )
+    headings = ["model", "images", "called unknown\n%", "that verdict's\nflip rate %"]
+    return _table("Unknown inputs (all other figures count them too)", headings, rows, keys=2)
 
 
 def _changes(models: list[ModelResult]) -> Table:

@@ -14,12 +14,19 @@ from numpy.typing import NDArray
 
 from wcnn.errors import BadValueError, WcnnError, brief, error_context
 from wcnn.limits import MAX_CLASSES
-from wcnn.types import Floats
 from wcnn_runtime.engines import protocol
 from wcnn_runtime.engines.cuda import Stream
 from wcnn_runtime.engines.onnx import session
 from wcnn_runtime.engines.onnx.signature import Signature, read_signature
-from wcnn_runtime.engines.protocol import CPU, Engine, EngineInfo, EngineOptions, Images, Timing
+from wcnn_runtime.engines.protocol import (
+    CPU,
+    Engine,
+    EngineInfo,
+    EngineOptions,
+    Images,
+    Outputs,
+    Timing,
+)
 
 NO_GRAPH = -1
 
@@ -36,27 +43,28 @@ def run_options(graph_id: int) -> Any:
 
 
 class DeviceBuffers:
-    """An input and an output bound to fixed GPU addresses, as a CUDA graph needs."""
+    """An input and the outputs bound to fixed GPU addresses, as a CUDA graph needs."""
 
     def __init__(self, opened: Any, samples: dict[str, NDArray[Any]], device: int) -> None:
-        """``samples`` holds the input, then the output, by name."""
-        (input_name, feed), (output_name, output) = samples.items()
+        """``samples`` holds the input, then the outputs, by name."""
+        (input_name, feed), *outputs = samples.items()
         to_gpu = session.onnxruntime().OrtValue.ortvalue_from_numpy
         self._input = to_gpu(feed, "cuda", device)
-        self._output = to_gpu(output, "cuda", device)
+        self._outputs = {name: to_gpu(output, "cuda", device) for name, output in outputs}
         self._session = opened
         self._options = run_options(graph_id=len(feed))
         self._binding = opened.io_binding()
         self._binding.bind_ortvalue_input(input_name, self._input)
-        self._binding.bind_ortvalue_output(output_name, self._output)
+        for name, output in self._outputs.items():
+            self._binding.bind_ortvalue_output(name, output)
 
     def compute(self) -> None:
         self._session.run_with_iobinding(self._binding, self._options)
 
-    def run(self, feed: NDArray[Any]) -> NDArray[Any]:
+    def run(self, feed: NDArray[Any]) -> list[NDArray[Any]]:
         self._input.update_inplace(feed)
         self.compute()
-        return self._output.numpy()
+        return [output.numpy() for output in self._outputs.values()]
 
 
 def _signature_of(path: Path, graph: bytes | None, options: EngineOptions) -> Signature:
@@ -141,24 +149,26 @@ class OnnxEngine(Engine):
 
     def _plain_call(self, feed: NDArray[Any]) -> Any:
         inputs = {self.signature.input: feed}
-        return self._session.run([self.signature.output], inputs, self._run_options)[0]
+        return self._session.run(self.signature.read, inputs, self._run_options)
 
     def _buffers_for(self, feed: NDArray[Any]) -> DeviceBuffers:
         assert self._stream is not None
         if len(feed) not in self._buffers:
-            samples = {self.signature.input: feed, self.signature.output: self._plain_call(feed)}
+            outputs = dict(zip(self.signature.read, self._plain_call(feed), strict=True))
+            samples = {self.signature.input: feed, **outputs}
             self._buffers[len(feed)] = DeviceBuffers(self._session, samples, self._stream.device)
         return self._buffers[len(feed)]
 
-    def run(self, images: Images) -> Floats:
+    def outputs(self, images: Images) -> Outputs:
         parts = []
         for batch, count in protocol.fitted_batches(self.info, images):
-            output = np.asarray(self._call(self.signature.feed(batch)))
+            output, *unknown = self._call(self.signature.feed(batch))
             with error_context(self.info.path):
-                parts.append(self.signature.scores(output, len(batch))[:count])
-                if parts[-1].shape[1] > MAX_CLASSES:
+                scores = self.signature.scores(np.asarray(output), len(batch))
+                if scores.shape[1] > MAX_CLASSES:
                     raise BadValueError(f"has more than the limit of {MAX_CLASSES:,} outputs")
-        return np.concatenate(parts, dtype=np.float32)
+            parts.append(Outputs.of(count, scores, *unknown))
+        return Outputs.joined(parts)
 
     def timer(self, images: Images) -> Callable[[], Timing]:
         batches = protocol.fitted_batches(self.info, images)

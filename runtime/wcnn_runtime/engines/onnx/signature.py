@@ -12,7 +12,16 @@ import onnx
 from msgspec import structs
 from numpy.typing import NDArray
 
-from wcnn.card import CARD, CARD_KEY, ChannelOrder, GraphInfo, ModelCard, Precision, Preprocessing
+from wcnn.card import (
+    CARD,
+    CARD_KEY,
+    UNKNOWN_OUTPUT,
+    ChannelOrder,
+    GraphInfo,
+    ModelCard,
+    Precision,
+    Preprocessing,
+)
 from wcnn.data.folders import canonical
 from wcnn.data.processors import Processor, processor_file, read_processor
 from wcnn.errors import BadValueError, WcnnError
@@ -60,6 +69,7 @@ class Signature:
     """The fixed batch size, or 0 if it is dynamic."""
     output: str
     other_outputs: tuple[str, ...]
+    """Besides those that are ``read``."""
     reading: OutputReading
     states_scores: bool
     """Whether a card or a flag says what the scores are."""
@@ -68,6 +78,11 @@ class Signature:
     """The class names in its metadata, if it has any."""
     described: Preprocessing | None = None
     """Without a card: what Ultralytics' metadata or a processor's config says, at this size."""
+
+    @property
+    def read(self) -> list[str]:
+        """The outputs that we read: the scores, and then ``unknown`` if it has ours."""
+        return [self.output, UNKNOWN_OUTPUT] if self.card and self.card.unknown else [self.output]
 
     def feed(self, images: NDArray[Any]) -> NDArray[Any]:
         """Convert N×3×H×W RGB floats to the graph's colours, layout and type."""
@@ -132,6 +147,9 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: Path) -
     output = stated.output or next(iter(outputs), "")
     if output not in outputs:
         raise BadValueError(f"has no output {output!r}; its outputs are {outputs}")
+    ours = [UNKNOWN_OUTPUT] if card and card.unknown else []
+    if not set(ours) <= set(outputs):
+        raise BadValueError(f"lacks the output {UNKNOWN_OUTPUT!r} of its card; export it again")
     reading = graph.read_output(model.graph, output)
     if stated.scores and (card is None or card.graph):
         reading = reading._replace(scores=stated.scores)
@@ -157,7 +175,7 @@ def read_signature(model: onnx.ModelProto, options: EngineOptions, file: Path) -
         ),
         batch=batch,
         output=output,
-        other_outputs=tuple(name for name in outputs if name != output),
+        other_outputs=tuple(name for name in outputs if name not in (output, *ours)),
         reading=reading,
         states_scores=bool(stated.scores),
         card=card,

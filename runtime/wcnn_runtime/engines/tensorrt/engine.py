@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wcnn.card import INPUT_NAME, OUTPUT_NAME
+from wcnn.card import INPUT_NAME, OUTPUT_NAME, UNKNOWN_OUTPUT
 from wcnn.errors import WcnnError, warn
 from wcnn.io.writing import make_folder, write_atomic
-from wcnn.types import Floats
 from wcnn_runtime.engines import protocol
 from wcnn_runtime.engines.cuda import Stream, require_gpu
-from wcnn_runtime.engines.protocol import Engine, EngineInfo, EngineOptions, Images, Timing
+from wcnn_runtime.engines.protocol import Engine, EngineInfo, EngineOptions, Images, Outputs, Timing
 from wcnn_runtime.engines.tensorrt import library
 from wcnn_runtime.engines.tensorrt.sidecar import Sidecar
 
@@ -71,8 +70,11 @@ class TensorRtEngine(Engine):
         if (image_shape, dtype) != stated:
             raise sidecar.refusal(self.info.path, "its input is not the one in its card")
         self._images = self._stream.buffer((most, *image_shape), dtype)
-        self._logits = self._stream.buffer((most, self._engine.get_tensor_shape(OUTPUT_NAME)[1]))
-        for name, buffer in ((INPUT_NAME, self._images), (OUTPUT_NAME, self._logits)):
+        self._outputs = {
+            name: self._stream.buffer((most, self._engine.get_tensor_shape(name)[1]))
+            for name in [OUTPUT_NAME, *[UNKNOWN_OUTPUT] * bool(sidecar.card.unknown)]
+        }
+        for name, buffer in ((INPUT_NAME, self._images), *self._outputs.items()):
             self._check(self._context.set_tensor_address(name, buffer.device), f"bind {name}")
 
     def _rtx_config(self) -> Any:
@@ -133,10 +135,14 @@ class TensorRtEngine(Engine):
         return (
             lambda: self._stream.upload(self._images, self._batch),
             self._stream.launch_graph if self._cuda_graphs else self._enqueue,
-            lambda: self._stream.download(self._logits, self._batch),
+            self._download,
         )
 
-    def run(self, images: Images) -> Floats:
+    def _download(self) -> None:
+        for buffer in self._outputs.values():
+            self._stream.download(buffer, self._batch)
+
+    def outputs(self, images: Images) -> Outputs:
         parts = []
         for batch, count in protocol.fitted_batches(self.info, images):
             self._stage(batch)
@@ -145,8 +151,8 @@ class TensorRtEngine(Engine):
                     stage()
             finally:  # the next call writes to the pinned buffer
                 self._stream.synchronise()
-            parts.append(self._logits.host[:count].copy())
-        return np.concatenate(parts)
+            parts.append(Outputs.of(count, *(buffer.host for buffer in self._outputs.values())))
+        return Outputs.joined(parts)
 
     def timer(self, images: Images) -> Callable[[], Timing]:
         batches = protocol.fitted_batches(self.info, images)

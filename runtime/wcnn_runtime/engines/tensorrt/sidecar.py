@@ -69,7 +69,9 @@ class Sidecar(msgspec.Struct, frozen=True, kw_only=True):
             yield f"--recall {shlex.quote(f'{point.label}={100 * point.target:g}%')}"
         if export.unsure:
             yield f"--unsure {export.unsure.share:g}"
-        if export.precision == "int8" or point or export.unsure:
+        if export.unknown:
+            yield f"--unknown {export.unknown.share:g}"
+        if export.precision == "int8" or point or export.unsure or export.unknown:
             yield "--calibration DIR"
         if export.frame:
             yield "--frame {}x{}".format(*export.frame)
