@@ -183,7 +183,8 @@ def test_the_review_shows_the_answers_that_change(monkeypatch, tmp_path, has_lab
     assert ("mends 0 and breaks 1" if has_labels else "changes 2.8% of") in said
     with opened(tmp_path / "out/review.html", 800) as page:
         (caption,) = page.locator("#changes figcaption").all_inner_texts()
-        assert caption.split() == ["red", "→", "green", f"test/red{'/-'[not has_labels]}0.png"]
+        file = f"test/red{'/-'[not has_labels]}0.png"
+        assert caption.split() == ["red", "→", "green", file, "(proof)"]
         assert ("Regressions" in page.inner_text("body")) == has_labels
 
 

@@ -11,7 +11,7 @@ from tests.tune.given import measured
 from wcnn import Preprocessing
 from wcnn_tune import budget
 from wcnn_tune.portfolio import PORTFOLIO, TEACHER, backbones, designs, gains_from_int8
-from wcnn_tune.schedule import Preview, Rank, Recover, SearchState, _teacher, next_step
+from wcnn_tune.schedule import Audit, Preview, Rank, Recover, SearchState, _teacher, next_step
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import NO_TIME, Plan, Ranked, State, TrainingPlan, Trial
 from wcnn_tune.timing import int8_product_time
@@ -62,6 +62,9 @@ def climb(minutes=20, limit_ms=10, *, slow_after=math.inf, fails="", top=0.92, g
             state.is_ranked = True
             used += max(0, step.seconds)
             names.append("rank")
+        elif isinstance(step, Audit):
+            state.is_audited = True
+            used += min(max(0, step.seconds), 25 * load)
         elif step.name != "baseline" and budget.is_too_late(state, step, 60 * minutes - used):
             state.trials.append(Trial(candidate=step, failure=NO_TIME))
         else:

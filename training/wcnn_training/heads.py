@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from wcnn.types import Indices
 
-_FOLDS = 4
+FOLDS = 4
 _MOST_TO_COMPARE = 3000  # images
 _SOFTNESS = 0.1  # of the typical lead
 _ITERATIONS = 60
@@ -72,7 +72,7 @@ def best_penalty(
 ) -> Penalty:
     """Choose by cross-validation over groups, for a soft count of images right in every view."""
     rows = np.random.default_rng(0).permutation(len(groups))[:_MOST_TO_COMPARE]
-    if len(np.unique(groups[rows])) < _FOLDS:
+    if len(np.unique(groups[rows])) < FOLDS:
         return Penalty()
     views, targets = views[:, rows], targets[rows]
     shares = 1 / torch.bincount(targets)[targets]
@@ -94,12 +94,27 @@ def held_out_leads(
     balance: bool,
 ) -> Tensor:
     """Return each image's lead in its worst view, for a head taught by other groups' images."""
-    _, ranks = np.unique(groups, return_inverse=True)
-    folds = torch.from_numpy(ranks % _FOLDS)
-    logits = torch.zeros(*views.shape[:2], classes)
-    for fold in folds.unique() if ranks.max() else ():
-        rest = folds != fold
-        head = fit_head(taught[:, rest], targets[rest], classes, penalty, balance)
-        logits[:, ~rest] = head(views[:, ~rest])
+    logits = held_out_logits(taught, views, targets, classes, groups, penalty, balance)
     is_own = F.one_hot(targets, classes).bool()
     return (logits[:, is_own] - logits.masked_fill(is_own, -torch.inf).amax(dim=2)).amin(dim=0)
+
+
+def held_out_logits(
+    taught: Tensor,
+    views: Tensor,
+    targets: Tensor,
+    classes: int,
+    groups: Indices,
+    penalty: Penalty,
+    balance: bool,
+    teaches: Tensor | bool = True,
+) -> Tensor:
+    """Return views × images × classes, from heads taught by those of other groups that may."""
+    _, ranks = np.unique(groups, return_inverse=True)
+    folds = torch.from_numpy(ranks % FOLDS)
+    logits = torch.zeros(*views.shape[:2], classes)
+    for fold in folds.unique():
+        if (rest := (folds != fold) & teaches).any():
+            head = fit_head(taught[:, rest], targets[rest], classes, penalty, balance)
+            logits[:, folds == fold] = head(views[:, folds == fold])
+    return logits

@@ -49,6 +49,16 @@ class Builder:
         return self.out / "parts" / f"{name}-answered.json"
 
     @property
+    def audited(self) -> Path:
+        """The selection of the images whose labels were checked, with a probe's answers."""
+        return self.out / "parts" / "audited.json"
+
+    def learnable(self) -> LabelledImages:
+        """List the images to train on and to choose on."""
+        train, choose = (DataRoot(self.part(name)) for name in ("train", "choose"))
+        return _joined(train.to_learn_from(labelled=True), choose.to_learn_from(labelled=True))
+
+    @property
     def _is_taught(self) -> bool:
         return bool(self.plan.training and self.plan.training.is_taught)
 
@@ -66,11 +76,10 @@ class Builder:
         path = self.out / "parts" / f"{name}.json"
         if path.exists():
             return path
-        train = self.images("train")
         if name == "sample":
-            write_selection(train.balanced_sample(sampled, self.options.seed), path)
+            write_selection(self.images("train").balanced_sample(sampled, self.options.seed), path)
         else:
-            write_selection(_joined(train, self.images("choose")), path)
+            write_selection(self.learnable(), path)
         return path
 
     def file(self, candidate: Candidate) -> Path:
@@ -220,7 +229,9 @@ class Builder:
             flags |= options.build_flags(engine, of_source=not candidate.run)
         if self.plan.unsure and (candidate.run or candidate.export or options.recall):
             flags["unsure"] = self.plan.unsure
-        if candidate.needs_images or options.recall or "unsure" in flags:
+        if self.plan.unknown is not None:
+            flags["unknown"] = self.plan.unknown
+        if candidate.needs_images or options.recall or "unsure" in flags or self.plan.unknown:
             flags["calibration"] = self.part("choose")
         if candidate.run and self.plan.training:
             return self.checkpoint(candidate), self.plan.training.interface | flags

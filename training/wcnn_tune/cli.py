@@ -15,7 +15,7 @@ from wcnn_tune.options import TuneOptions
     groups=[
         FlagGroup("Run", "--data --out --minutes --unlabelled", "--backbones --seed --device"),
         FlagGroup("Constraints", "--max-latency-ms --recall --perturb", "--max-time --image-size"),
-        FlagGroup("Output", "--engine --frame", "--examples"),
+        FlagGroup("Output", "--engine --frame --unknown", "--examples"),
         FlagGroup("Reading images", rare="--label-file --label-column --skip-bad --depth"),
         FlagGroup(
             "A source without a card",

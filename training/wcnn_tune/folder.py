@@ -22,7 +22,7 @@ from wcnn_tune.splits import Dataset, read_dataset
 from wcnn_tune.state import STATE, State, hashed, state_path
 
 _MAY_CHANGE = ("out", "data", "minutes", "skip_bad", *LIMITS)
-_WRITTEN = ("model.*", "report.html", "review.html", "proof.*", "parts", "candidates", TIMING_CACHE)
+_WRITTEN = ("model.*", "report.html", "review.*", "proof.*", "parts", "candidates", TIMING_CACHE)
 
 
 def has_search(out: Path) -> bool:

@@ -72,6 +72,14 @@ class TuneOptions(SourceOptions):
     backbones: Names = option((), "The networks to try, in place of the usual ones.", "NAME,...")
     unlabelled: StrPath | None = option(None, "More images, without labels, to learn from.", "DIR")
     recall: str | None = option(None, "Hold a class to this recall.", "CLASS=PERCENT")
+    unknown: float | None = option(
+        None,
+        "Add an output for inputs of no class, which refuses this share of yours too. 0 is off. "
+        "Default: 0.02, or else the SOURCE's.",
+        "SHARE",
+        ge=0,
+        le=0.5,
+    )
     perturb: Names = option(
         ("subpixel", "shake", "noise"), "Count flips under these, as wcnn-bench does.", "NAME,..."
     )

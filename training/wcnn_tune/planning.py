@@ -1,10 +1,11 @@
 """Checking a search's inputs, and splitting the images into parts that fit the minutes."""
 
 import math
+from collections import Counter
 from importlib.util import find_spec
 
 import wcnn
-from wcnn.data.datasets import LabelledImages
+from wcnn.data.datasets import LabelledImages, images_for_unknown
 from wcnn.errors import WcnnError, some
 from wcnn.progress import log
 from wcnn.types import Size
@@ -18,6 +19,7 @@ from wcnn_tune.timing import int8_product_time, time_model
 _RENDER_SECONDS = 5e-8  # for each pixel of a view
 _TYPICAL_SHARE = 0.4  # of the stock network's time and pixels, for a trained candidate
 _FRAMES_OF_A_CLASS = 20
+_USUAL_UNKNOWN = 0.02
 
 
 def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, LabelledImages]]:
@@ -56,6 +58,7 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
             f"A new network cannot give your model's output {some(timed.other_outputs)}. If one "
             "is chosen, your client must do without that."
         )
+    unknown = _share_of_unknown(options, source, len(parts["choose"]), notes)
     plan = Plan(
         minutes=options.minutes,
         engine=timed.engine,
@@ -68,6 +71,8 @@ def make_plan(options: TuneOptions, dataset: Dataset) -> tuple[Plan, dict[str, L
         parts={name: f"parts/{name}.json" for name in parts},
         notes=notes,
         unsure=source.unsure.share if source and source.unsure else None,
+        unknown=unknown,
+        mix=_mix(dataset.images, source),
         view_seconds=view_seconds,
         training=training,
         recall=recall,
@@ -84,6 +89,30 @@ def _enough_pixels(
         return None
     sizes = dataset.sizes(options.depth or source.preprocessing.depth)
     return enough_pixels(source.preprocessing, sizes[len(sizes) // 2])
+
+
+def _share_of_unknown(
+    options: TuneOptions, source: wcnn.ModelCard | None, images: int, notes: list[str]
+) -> float | None:
+    """A model's client gets no output that it does not expect, unless the user asks."""
+    share = options.unknown
+    if share is None and source:
+        share = source.unknown.share if source.unknown else None
+    needed = images_for_unknown(share or _USUAL_UNKNOWN)
+    lack = f"needs {needed} images to choose on, and there are {images}"
+    if share and images < needed:
+        raise WcnnError(f"{options.data}: --unknown {share:g} {lack}; add images, or give it more")
+    if share is not None or source:
+        return share
+    if images < needed:
+        notes.append(f"It gives a class to any input, since saying 'unknown' {lack}.")
+    return _USUAL_UNKNOWN if images >= needed else None
+
+
+def _mix(images: LabelledImages, source: wcnn.ModelCard | None) -> dict[str, int]:
+    if source and images.is_labelled and images.labels_are_positions(source.classes):
+        return Counter(source.classes[k] for k in images.targets(source.classes, "your model"))
+    return Counter(filter(None, images.labels))
 
 
 def _can_train(dataset: Dataset, source: wcnn.ModelCard | None) -> bool:

@@ -18,7 +18,7 @@ from wcnn_tune.options import Flags
 from wcnn_tune.selection import choose, completed_trials
 from wcnn_tune.state import BASELINE, Candidate, State
 
-_REVIEWED = 6
+_REVIEWED = 100
 
 
 def proof_path(builder: Builder) -> Path:

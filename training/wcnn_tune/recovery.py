@@ -12,6 +12,7 @@ import numpy as np
 import onnx_ir as ir
 import torch
 from msgspec.structs import replace
+from onnx_ir.passes.common import RemoveUnusedNodesPass
 from torch import Tensor, nn
 
 import wcnn
@@ -70,7 +71,7 @@ def network_in(
     """Return a network with a graph's weights that answers these images as its export does."""
     assert exported.info.card is not None
     card = with_seen(exported.info.card, exported.info.path)
-    layers = list(_layers(ir.load(graph).graph))
+    layers = list(_layers(ir.load(graph), card.graph.output if card.graph else None))
     if not layers:
         return None
     if card.graph and card.graph.channel_order == "bgr":
@@ -96,7 +97,10 @@ def _constant(value: ir.Value | None) -> Tensor | None:
     return None if tensor is None else torch.tensor(tensor.numpy().astype(np.float32))
 
 
-def _layers(graph: ir.Graph) -> Iterator[_Layer]:
+def _layers(model: ir.Model, scores: str | None) -> Iterator[_Layer]:
+    graph = model.graph
+    graph.outputs[:] = [each for each in graph.outputs if each.name == scores] or graph.outputs[:1]
+    RemoveUnusedNodesPass()(model)  # the layers of its other outputs
     for node in graph:
         is_layer = node.op_type in ("Conv", "Gemm", "MatMul")
         if not is_layer or (weight := _constant(node.inputs[1])) is None or weight.ndim < 2:

@@ -25,6 +25,7 @@ from wcnn_tune.state import BASELINE, Candidate, Design, Ranked, State
 _BASELINE_SHARE = 0.06
 _TEACHING_SHARE = 0.1
 _RANKING_SHARE = 0.1
+_AUDIT_SHARE = 0.04
 _PROBE_SHARE = 0.1
 _TRIAL_SHARE = 0.06
 _LEAST_TRAINING_SHARE = 0.03
@@ -62,11 +63,17 @@ class Teach(NamedTuple):
     seconds: float
 
 
+class Audit(NamedTuple):
+    """Check the labels with the best frozen network, for about so long."""
+
+    seconds: float
+
+
 class Recover(NamedTuple):
     """Look for a network that training knows in the source."""
 
 
-Step = Preview | Teach | Recover | Rank | Candidate
+Step = Preview | Teach | Recover | Rank | Audit | Candidate
 
 
 @dataclass(frozen=True)
@@ -187,6 +194,8 @@ def _trainings(search: SearchState) -> Iterator[Step]:
             yield from _lower_precisions(search, form)
     if not state.is_ranked:
         yield Rank(min(search.share(_RANKING_SHARE), _spare(search) / 2))
+    if training.has_labels and state.ranking and not state.is_audited:
+        yield Audit(min(search.share(_AUDIT_SHARE), _spare(search) / 4))
     listed = shortlist(list(_usable(search)), budget.trainable_view_seconds(state.plan))
     if state.previewed and not _is_outranked(search, state.previewed, listed):
         yield state.previewed

@@ -16,15 +16,17 @@ from wcnn.options import checked
 from wcnn.progress import log
 from wcnn_runtime import Results, estimate_quality, load_results
 from wcnn_tune import budget, folder
+from wcnn_tune.auditing import audit
 from wcnn_tune.builder import Builder
 from wcnn_tune.options import TuneOptions
 from wcnn_tune.portfolio import backbones, designs
 from wcnn_tune.proof import check_result, proof_path, prove
 from wcnn_tune.ranking import rank
+from wcnn_tune.report.advice import advise
 from wcnn_tune.report.page import write_report
 from wcnn_tune.report.review import write_review
 from wcnn_tune.report.summary import Summary, describe_plan
-from wcnn_tune.schedule import Preview, Rank, Recover, SearchState, Teach, next_step
+from wcnn_tune.schedule import Audit, Preview, Rank, Recover, SearchState, Teach, next_step
 from wcnn_tune.selection import SAME_TIME, choose, completed_trials
 from wcnn_tune.state import NO_TIME, Candidate, Measurement, State, Trial
 from wcnn_tune.teaching import bears_mirroring, teach
@@ -76,13 +78,14 @@ def tune(options: TuneOptions) -> Tuned:
         raise WcnnError(f"{out}: lies in --data, where it would count as images; choose another")
     with sole_writer(out):
         summary = _finished_search(options)
-        write_report(summary, out / "report.html")
+        advice = advise(summary)
+        write_report(summary, advice, out / "report.html")
     return Tuned(
         model=summary.builder.result(options.engine),
         report=out / "report.html",
         chosen=summary.winner.name,
         proof=summary.proof,
-        summary=summary.lines(),
+        summary=summary.lines(advice),
         unmet=summary.unmet(),
         unfit=summary.faults(),
     )
@@ -146,13 +149,16 @@ class _Search:
                     fits = search.is_fast_enough
                     rank(self._builder, self._state, search.designs, fits, seconds)
                     self._state.is_ranked = True
+                case Audit(seconds):
+                    audit(self._builder, self._state, seconds)
+                    self._state.is_audited = True
                 case _:
                     self._try(step)
             self.save()
         proof = prove(self._builder, self._state, self._clock, search.max_time)
         self.save()
         summary = Summary(self._builder, self._state, proof)
-        write_review(summary, self._builder.out / "review.html")
+        write_review(summary)
 
     def _search_state(self) -> SearchState:
         options, plan = self._options, self._plan

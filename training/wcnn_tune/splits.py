@@ -1,8 +1,10 @@
 """Three separate parts of the images: to train on, to choose on, and to prove on."""
 
 import hashlib
+import warnings
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -19,12 +21,13 @@ from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_seen, proof_of
 from wcnn.data.splitting import split
 from wcnn.errors import WcnnError, counted, some
-from wcnn.progress import log
+from wcnn.progress import log, silenced
 from wcnn.types import Size
 from wcnn_tune.options import TuneOptions
 
 PROVE_SHARE = 0.2
 CHOOSE_SHARE = 0.25  # of the rest
+DOUBTED = "doubted"
 _SIZES_SAMPLED = 24
 _LEAST_COMPARED = 20_000
 
@@ -35,6 +38,8 @@ class Dataset:
 
     images: LabelledImages
     splits: dict[str, str]
+    doubted: frozenset[str] = frozenset()
+    """The files whose label a model has doubted, and so perhaps chosen. They prove nothing."""
 
     def of(self, *splits: str) -> LabelledImages:
         files = self.images.files
@@ -86,7 +91,21 @@ def read_dataset(options: TuneOptions) -> Dataset:
         )
     label_file = Path(options.label_file) if options.label_file else None
     report_other_files(root.path, label_file)
-    return Dataset(LabelledImages(root.path, tuple(splits), labels, label_file), splits)
+    images = LabelledImages(root.path, tuple(splits), labels, label_file)
+    return Dataset(images, splits, _doubted(root, label_file) if label_file else frozenset())
+
+
+def _doubted(root: DataRoot, label_file: Path) -> frozenset[str]:
+    """Read the column that marks them in an earlier search's table, if this is one."""
+    with suppress(WcnnError), silenced(), warnings.catch_warnings(action="ignore"):
+        marked = DataRoot(root.path, label_file, DOUBTED)
+        return frozenset(
+            path.relative_to(root.path).as_posix()
+            for images in map(marked.images, marked.folders)
+            for path, mark in zip(images.paths(), images.labels, strict=True)
+            if mark == "yes"
+        )
+    return frozenset()
 
 
 def split_dataset(
@@ -190,6 +209,7 @@ def _split_unseen(
         choose = own.joined(spare)
     if bool(choose) != bool(prove):
         choose, prove = split(choose or prove, 0.5, keep=0, seed=seed)
+    prove = _among(prove, set(prove.files) - dataset.doubted)
     choose = choose.balanced_sample(most["choose"], seed)
     prove = prove.balanced_sample(most["prove"], seed)
     return {"train": _apart(train, [choose, prove]), "choose": choose, "prove": prove}

@@ -96,6 +96,10 @@ class Plan(msgspec.Struct, kw_only=True):
     """What the proof's reader must know about the parts."""
     unsure: float | None = None
     """The source's share of unsure answers, which each candidate sets anew."""
+    unknown: float | None = None
+    """The ``--unknown`` of each export."""
+    mix: dict[str, int] = {}
+    """Each class's images in all the data, of which the proof may be an even sample."""
     view_seconds: float
     """For rendering one perturbed view, and running the baseline. Its estimate corrects it."""
     training: TrainingPlan | None
@@ -172,6 +176,20 @@ class Trial(msgspec.Struct, kw_only=True):
         return self.failure not in (None, NO_TIME)
 
 
+class LearningCurve(msgspec.Struct, frozen=True, kw_only=True):
+    """A probe's mean recall, by cross-validation, against its number of labels."""
+
+    design: Design
+    recalls: dict[int, float]
+    error: float
+    """The standard error of the last step."""
+    weakest: str
+    """The class with the lowest recall."""
+    weakest_recalls: dict[int, float]
+    taken_for: str | None
+    """The commonest wrong answer for that class."""
+
+
 class State(msgspec.Struct, kw_only=True):
     format: str = "wcnn-tuning-state"
     format_version: int = 2
@@ -193,6 +211,8 @@ class State(msgspec.Struct, kw_only=True):
     recovered: str | None = None
     """The name of the source's own network, once looked for. Empty if training lacks it."""
     is_ranked: bool = False
+    is_audited: bool = False
+    curve: LearningCurve | None = None
     mirrors: bool = False
     """Whether left and right mean the same in these images."""
     earlier_proofs: int = 0

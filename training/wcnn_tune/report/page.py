@@ -7,11 +7,11 @@ from wcnn_tune.report.summary import Summary
 from wcnn_tune.selection import frontier
 
 
-def write_report(summary: Summary, path: Path) -> None:
+def write_report(summary: Summary, advice: list[str], path: Path) -> None:
     builder = summary.builder
     commands = builder.commands(summary.winner.candidate)
     parts = {"chart": _chart(summary), "commands": commands, "private": builder.without_paths}
-    write_page(__package__, path, summary=summary, **parts)
+    write_page(__package__, path, summary=summary, advice=advice, **parts)
 
 
 def _chart(summary: Summary) -> bytes:

@@ -15,14 +15,13 @@ from wcnn_tune.selection import (
     ENOUGH_TO_CHOOSE,
     CompletedTrial,
     completed_trials,
-    frontier,
     why_it_lost,
 )
 from wcnn_tune.state import NO_TIME, Plan, State, Trial
 
 _EARLY = 0.7  # of the minutes
 _OVERRUN = 1.1
-_WORTH_SAYING = 0.01  # of stable accuracy
+_OTHER_MIX = 0.02  # summed over the classes
 
 
 def describe_plan(options: TuneOptions, plan: Plan) -> str:
@@ -78,30 +77,6 @@ class Summary:
         state = replace(self.state, baseline_ms=self.baseline_ms)
         return (budget.limit_ms(state, bool(self.builder.options.source)) or 0) / self.baseline_ms
 
-    def looser_limit(self) -> str | None:
-        """Say what more milliseconds would buy, as far as this search has seen."""
-        if self.written.quality.stable_accuracy is None:
-            return None
-        best = frontier(self.completed)[-1]
-        gain = best.merit[0] - self.proven.merit[0]
-        if best.time > self.max_time and gain >= _WORTH_SAYING:
-            return (
-                f"With --max-latency-ms {best.time * self.baseline_ms:.2g}, {best.name} would add "
-                f"about {100 * gain:.0f} points of stable accuracy."
-            )
-        limit = self.max_time * self.baseline_ms
-        costs = {
-            each: each.design.least_cost * self.state.plan.stock_ms for each in self.state.ranking
-        }
-        top = max(costs, key=lambda each: each.score, default=None)
-        within = max((each.score for each, ms in costs.items() if ms <= limit), default=0)
-        if top and within and top.score - within >= _WORTH_SAYING:
-            return (
-                f"With --max-latency-ms {costs[top]:.2g}, {top.design.name} could be tried, whose "
-                f"probe scores {100 * (top.score - within):.0f} points more than any faster one's."
-            )
-        return "Nothing that was tried or ranked gains from a looser limit." if costs else None
-
     def faults(self) -> list[str]:
         """Say why the result is unfit to ship, if it is."""
         quality = self.written.quality
@@ -135,6 +110,14 @@ class Summary:
         if qualities[0].top1:
             rows.append(["top-1, %", *(_interval(q.top1, 100, 1) for q in qualities)])
             rows.append(["mean recall, %", *(_interval(q.mean_recall, 100, 1) for q in qualities)])
+        if self._is_other_mix():
+            mixed = (_interval(q.top1_in(self.state.plan.mix), 100, 1) for q in qualities)
+            rows.append(["top-1 in your mix, %", *mixed])
+        if qualities[-1].refusals:
+            refused = (
+                _interval(q.refusals.refused, 100, 1) if q.refusals else "" for q in qualities
+            )
+            rows.append(["called unknown, %", *refused])
         if recalls := self._required_recalls():
             rows.append(
                 [f"recall of {recalls[0].name}, %", *(_interval(c.recall, 100, 1) for c in recalls)]
@@ -182,6 +165,13 @@ class Summary:
                 f"The chosen file changes {1 - agreement:.1%} of the baseline's answers, and keeps "
                 "at least 99% of each class's surer two thirds. review.html shows any that change."
             )
+        if self._is_other_mix():
+            lines.append("Top-1 in your mix weighs each class by its share of all your images.")
+        if self.written.quality.refusals:
+            lines.append(
+                "Its output 'unknown' marks inputs of no class, as wcnn-inspect explains. The "
+                "other figures count a refused image like any other."
+            )
         if untested := self.written.quality.untested_classes:
             lines.append(f"The proof has no image of {some(untested)}.")
         if self.written.source_licence:
@@ -204,7 +194,6 @@ class Summary:
         minutes = self.state.seconds / 60
         if minutes < _EARLY * self.state.plan.minutes and not self._untried():
             lines.append(f"It stopped after {minutes:.1f} minutes, with nothing more to gain.")
-        lines += filter(None, [self.looser_limit()])
         lines += [
             f"{name} failed: {cause}" for name, cause in list(self.state.unranked.items())[:1]
         ]
@@ -250,13 +239,13 @@ class Summary:
             )
         return constraints
 
-    def lines(self) -> list[str]:
+    def lines(self, advice: list[str]) -> list[str]:
         rows = self.table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         unmet = [f"Unmet: {constraint}" for constraint in self.unmet()]
         unfit = [f"Unfit to ship: {fault}." for fault in self.faults()]
-        return [self.headline(), *table, *self.findings(), *unmet, *unfit]
+        return [self.headline(), *table, *self.findings(), *advice, *unmet, *unfit]
 
     def verdict(self, trial: Trial) -> str:
         """Say why a candidate won or lost."""
@@ -271,6 +260,14 @@ class Summary:
             return "chosen, but did not pass the proof"
         own = next(each for each in self.completed if each.name == name)
         return why_it_lost(own, self.proven, self.completed[0], self.max_time)
+
+    def _is_other_mix(self) -> bool:
+        """Whether the classes' shares in the proof differ from those in all the images."""
+        mix = self.state.plan.mix
+        proof = {each.name: each.images for each in self.written.quality.classes}
+        total = sum(mix.get(name, 0) for name in proof)
+        shares = (n / sum(proof.values()) - mix.get(name, 0) / total for name, n in proof.items())
+        return bool(total) and sum(map(abs, shares)) > _OTHER_MIX
 
     def _untried(self) -> int:
         return sum(trial.failure == NO_TIME for trial in self.state.trials)
