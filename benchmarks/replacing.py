@@ -22,6 +22,7 @@ from controls import plain_resnet
 from wcnn.card import CARD_KEY
 from wcnn.cli.command import Command
 from wcnn.cli.flags import PATH
+from wcnn_export.graph import card_of
 from wcnn_runtime import BenchOptions
 from wcnn_runtime.bench.quick import CAUSES
 
@@ -114,6 +115,7 @@ def _without_card(tuned: Path, out: Path) -> Path:
     np.testing.assert_allclose(probs.sum(axis=1), 1, atol=1e-3)
     proto = onnx.load(tuned)
     kept = {entry.key: entry.value for entry in proto.metadata_props if entry.key != CARD_KEY}
+    kept["names"] = repr(list(card_of(proto).classes))  # an update's client is told the new one
     onnx.helper.set_model_props(proto, kept)
     onnx.save(proto, out)
     return out

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 import wcnn
-from benchmarks import deployment, int8, paper, remedies, speed, steady
+from benchmarks import deployment, int8, paper, remedies, speed, steady, unknown
 from examples import demo
 from tests.support import ROOT, noise_image
 from wcnn_export import ExportOptions, export_model
@@ -48,6 +48,7 @@ COMMANDS = {name: resolve_name(target) for name, target in SCRIPTS.items()} | {
     "steady.py": steady.steady,
     "deployment.py": deployment.deployment,
     "speed.py": speed.speed,
+    "unknown.py": unknown.main,
     "demo.py": demo.demo,
 }
 # Of torchrun, trtexec and tritonserver.
