@@ -61,7 +61,8 @@ class MatchClient(Pass):
             )
         outer = structs.replace(outer, depth=options.depth or outer.depth)
         order = _order(card.classes, like.classes, options.like)
-        margins = options.new_class_margin * (np.arange(len(order)) >= len(like.classes))
+        margins = np.zeros(len(order))
+        margins[len(like.classes) :] = options.new_class_margin
         if margins.any() and card.scores != "logits":
             raise WcnnError(
                 f"--new-class-margin needs a model that gives logits, not {card.scores}"
