@@ -319,8 +319,8 @@ def test_validation_and_the_runtime_see_the_same_tensor(twin_onnx, tmp_path, mon
     stripes = 255 * (np.add.outer(np.arange(767), np.arange(1023)) % 3 == 0)
     Image.fromarray(stripes.astype(np.uint8)).save(tmp_path / "red/stripes.png")
     with open_engine(twin_onnx) as engine:
-        seen, run = [], engine.run
-        monkeypatch.setattr(engine, "run", lambda images: seen.append(images) or run(images))
+        seen, run = [], engine.outputs
+        monkeypatch.setattr(engine, "outputs", lambda images: seen.append(images) or run(images))
         predict(engine, [tmp_path / "red/stripes.png"])
     reader = BatchReader(
         read_labelled_images(tmp_path), np.array([0]), engine.info.card.preprocessing

@@ -229,11 +229,8 @@ def _own_network(search: SearchState) -> Design | None:
     fastest = min(each.time for each in search.completed if not each.candidate.run)
     if state.plan.on_gpu or training.input_size:
         return design if fastest <= search.max_time else None
-    sizes = (
-        design,
-        smaller(design),
-        smaller(smaller(design)),
-    )  # beyond, it would not know the images
+    # On still fewer pixels, it would not know the images.
+    sizes = design, smaller(design), smaller(smaller(design))
     most_work = work(training.client.crop_size) * search.max_time / fastest
     return next((each for each in sizes if work(each.size) <= most_work), None)
 

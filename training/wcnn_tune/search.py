@@ -139,12 +139,7 @@ class _Search:
                     teach(self._builder, self._state, seconds)
                     self._state.has_answers = True
                 case Recover():
-                    from wcnn_tune.recovery import recover  # only here is torch needed
-
-                    self._state.recovered = recover(self._builder) or ""
-                    self._state.mirrors = bool(self._state.recovered) and bears_mirroring(
-                        self._builder
-                    )
+                    self._recover()
                 case Rank(seconds):
                     fits = search.is_fast_enough
                     rank(self._builder, self._state, search.designs, fits, seconds)
@@ -159,6 +154,13 @@ class _Search:
         self.save()
         summary = Summary(self._builder, self._state, proof)
         write_review(summary)
+
+    def _recover(self) -> None:
+        from wcnn_tune.recovery import recover  # only here is torch needed
+
+        name = recover(self._builder)
+        self._state.mirrors = name is not None and bears_mirroring(self._builder)
+        self._state.recovered = name or ""
 
     def _search_state(self) -> SearchState:
         options, plan = self._options, self._plan

@@ -17,6 +17,7 @@ from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical, report_other_files, require_folder
 from wcnn.data.groups import identical, with_groups
 from wcnn.data.images import decoding_fault, load_image
+from wcnn.data.label_files import DOUBTED
 from wcnn.data.roots import DataRoot
 from wcnn.data.seen import drop_seen, proof_of
 from wcnn.data.splitting import split
@@ -27,7 +28,6 @@ from wcnn_tune.options import TuneOptions
 
 PROVE_SHARE = 0.2
 CHOOSE_SHARE = 0.25  # of the rest
-DOUBTED = "doubted"
 _SIZES_SAMPLED = 24
 _LEAST_COMPARED = 20_000
 

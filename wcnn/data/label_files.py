@@ -13,6 +13,8 @@ from wcnn.errors import WcnnError, error_context, warn
 from wcnn.io.reading import Rows, is_image_name, parse_csv, read_text
 from wcnn.io.spreadsheets import from_text
 
+DOUBTED = "doubted"
+"""The title that marks a table of ours, whose cells are escaped for a spreadsheet."""
 _WHOLE_LINE = "\x1f"  # a separator that no text holds
 _SAMPLED = 2**16
 _MOST_WORDS = 50
@@ -93,7 +95,8 @@ def _text_table(text: str, path: Path, images: _Images) -> tuple[list[str], Rows
 
     def parsed(text: str, separator: str, *, strict: bool) -> Rows:
         rows = parse_csv(text, separator, path, strict=strict)
-        rows = {where: list(map(from_text, cells)) for where, cells in rows.items()}
+        if DOUBTED in next(iter(rows.values()), []):
+            rows = {where: list(map(from_text, cells)) for where, cells in rows.items()}
         return _with_whole_names(rows, images) if separator == " " else rows
 
     samples = {each: parsed(text[:_SAMPLED], each, strict=False) for each in f"\t,; {_WHOLE_LINE}"}

@@ -9,13 +9,14 @@ from typing import Literal, NamedTuple
 from wcnn.data.datasets import LabelledImages
 from wcnn.data.folders import canonical
 from wcnn.data.groups import with_groups
+from wcnn.data.label_files import DOUBTED
 from wcnn.data.roots import DataRoot
 from wcnn.data.selections import read_selection
 from wcnn.io.spreadsheets import as_text, encode_csv
 from wcnn_runtime import Predictions, open_engine, predict
 from wcnn_tune.report.summary import Summary
 from wcnn_tune.selection import CompletedTrial
-from wcnn_tune.splits import DOUBTED, Dataset
+from wcnn_tune.splits import Dataset
 
 Kind = Literal["wrong", "doubtful", "copies", "flips", "refused", "changes"]
 _MOST_CLASSIFIED = 2500  # of each part
